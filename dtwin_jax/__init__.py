@@ -1,0 +1,1 @@
+"""Keep a digital twin true: find what changed in the physics, with honest error bars."""

@@ -1,0 +1,46 @@
+"""How compiled code is entered: in double precision, and with tight loops fused."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def double_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Run an entry point in float64 without changing the caller's JAX settings."""
+
+    @functools.wraps(function)
+    def entered(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return entered
+
+
+def fused(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a loop of tiny operations as one native function. Use inside `jit`.
+
+    XLA's CPU runtime otherwise dispatches every operation of every iteration separately, which
+    is 5 to 20 times slower for a Kalman filter or a Gibbs sweep. The attributes are those that
+    XLA puts on small loops itself; other backends ignore them. The function must not sort,
+    scatter or call LAPACK, and a derivative must be taken inside it, not around it.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        arrays, static = eqx.partition((args, kwargs), eqx.is_array)
+
+        def body(arrays: Any) -> Any:
+            args, kwargs = eqx.combine(arrays, static)
+            return function(*args, **kwargs)
+
+        result = jax.jit(body)(arrays)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    return call

@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder of real measurements, which the project does not ship."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("DTWIN_DATA", default))
+    if not (folder / "DATA_EMPS.mat").exists():
+        pytest.skip("the real measurements are absent: set DTWIN_DATA to their folder")
+    return folder
