@@ -1,8 +1,10 @@
 """How the library reports trouble: one exception for bad input, coded warnings for doubts."""
 
 import difflib
-from collections.abc import Iterable
+import numbers
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 
 class InputError(ValueError):
@@ -25,3 +27,19 @@ def suggest(name: str, known: Iterable[str]) -> str:
     by_case = {other.casefold(): other for other in known}
     near = difflib.get_close_matches(name.casefold(), by_case, n=1)
     return f" Did you mean {by_case[near[0]]!r}?" if near else ""
+
+
+def check_keys(given: Iterable[str], known: Collection[str], where: str) -> None:
+    for key in given:
+        if key not in known:
+            raise InputError(
+                f"{where} has no entry {key!r}.{suggest(str(key), known)} "
+                f"It takes {', '.join(known) or 'none'}."
+            )
+
+
+def whole_number(value: Any, name: str, least: int, most: int = 2**31 - 1) -> int:
+    valid = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (valid and least <= int(value) <= most):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,150 @@
+"""The families of terms. A cost is minus the logarithm of a term's prior weight."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import sympy
+from sympy import Abs, cos, exp, sign, sin
+
+from .._model import Model
+from .._terms import Term, affine_form, canonical, symbol
+
+_ONE = sympy.S.One
+_EXOTIC = 4.0
+_ALL_PAIRS_UP_TO = 4  # coordinates; beyond that a new link is not looked for
+_ALL_PRODUCTS_UP_TO = 8  # states; beyond that only neighbours multiply
+
+
+def _power_cost(degree: int) -> float:
+    return 0.5 * min(max(degree - 1, 0), 2) + 1.5 * max(degree - 3, 0)
+
+
+def monomials(variables: Sequence[Any], degree: int) -> Iterator[tuple[Any, float]]:
+    yield _ONE, 1.0
+    for order in range(1, degree + 1):
+        for factors in itertools.combinations_with_replacement(variables, order):
+            yield sympy.Mul(*factors), _power_cost(order) + len(set(factors)) - 1
+
+
+Family = Callable[[list[Any], list[Any]], list[tuple[Any, float]]]
+# Each takes the states and the inputs.
+FAMILIES: dict[str, Family] = {
+    "sign": lambda z, u: [(sign(a), 2.0) for a in z],
+    "exponential": lambda z, u: [(exp(-a) * b, _EXOTIC) for a in z for b in [_ONE, *z]],
+    "absolute": lambda z, u: [(a * Abs(b), 2.5) for a in [_ONE, *z] for b in z],
+    "trigonometric": lambda z, u: [(f(a), _EXOTIC) for f in (sin, cos) for a in z],
+    "inputs": lambda z, u: [(a, 1.0) for a in u],
+}
+
+
+def _element(stretch: Any, rate: Any) -> list[tuple[Any, float, str]]:
+    """What a spring or damper between two points may do."""
+    return [
+        (stretch, 0.0, "stiffness"),
+        (rate, 0.0, "viscous damping"),
+        (stretch**2, 1.0, "quadratic stiffness"),
+        (stretch**3, 0.5, "cubic stiffness"),
+        (sign(rate), 1.0, "Coulomb friction"),
+        (rate * Abs(rate), 1.0, "quadratic drag"),
+        (Abs(stretch), 2.0, "one-sided stiffness"),
+        (Abs(rate), 2.5, "one-sided damping"),
+        (stretch * Abs(stretch), 2.5, "progressive stiffness"),
+        (sign(stretch), 3.0, "preload"),
+        (rate**3, 2.5, "cubic damping"),
+        (stretch**2 * rate, 2.0, "stretch-dependent damping"),
+        (stretch**5, 3.5, "quintic stiffness"),
+    ]
+
+
+def _slopes(force: Any) -> dict[str, float]:
+    """The linear part of a force, by variable."""
+    slopes: dict[str, float] = {}
+    for part in sympy.Add.make_args(force):
+        for name, weight in affine_form(part) or ():
+            slopes[name] = slopes.get(name, 0.0) + weight
+    return slopes
+
+
+def _mechanical(model: Model) -> list[str]:
+    return [name for name, order in model._orders.items() if order == 2]
+
+
+def elements(model: Model) -> Iterator[Term]:
+    """Elements from each mass to the ground, and along each link of the nominal model."""
+    masses = _mechanical(model)
+    forces = dict(zip(model.equations, model._forces, strict=True))
+    slopes = {name: _slopes(forces[name]) for name in masses}
+    for name in masses:
+        x, v = symbol(name), symbol(name + "'")
+        grounded = len(masses) == 1 or any(
+            abs(sum(slopes[name].get(other + primes, 0.0) for other in masses))
+            > 1e-9 * abs(slopes[name].get(name + primes, 0.0))
+            for primes in ("", "'")
+        )
+        place = f"ground–{name}" if len(masses) > 1 else name
+        for expression, cost, meaning in _element(x, v):
+            yield Term(expression, ((name, 1.0),), cost + (0 if grounded else 2), place, meaning)
+    for first, second in itertools.combinations(masses, 2):
+        pair = [(first, second), (second, first)]
+        linked = any(
+            symbol(other + primes) in forces[one].free_symbols
+            for one, other in pair
+            for primes in ("", "'")
+        )
+        if not linked and len(masses) > _ALL_PAIRS_UP_TO:
+            continue
+        # Equations divided by their masses feel one force in different units.
+        reaction = -1.0
+        for primes in ("'", ""):
+            here, there = (slopes[one].get(other + primes, 0.0) for one, other in pair)
+            reaction = -there / here if here and there else reaction
+        stretch = symbol(first) - symbol(second)
+        rate = symbol(first + "'") - symbol(second + "'")
+        loads = ((first, 1.0), (second, reaction))
+        for expression, cost, meaning in _element(stretch, rate):
+            place = f"link {first}–{second}"
+            yield Term(expression, loads, cost + (0 if linked else 2), place, meaning)
+
+
+def nominal_terms(model: Model) -> Iterator[Term]:
+    """The summands of the nominal equations, whose coefficients may have moved."""
+    for name, force in zip(model.equations, model._forces, strict=True):
+        for part in sympy.Add.make_args(force):
+            if part.is_zero:
+                continue
+            shape = canonical(part)[1]
+            # Half of a link alone would break the balance of action and reaction.
+            coupling = shape.is_Symbol and shape.name.rstrip("'") in set(_mechanical(model)) - {name}
+            one_sided = coupling and name in _mechanical(model)
+            cost = 3.0 if one_sided else 1.0 if shape.is_Symbol else 0.0
+            yield Term(shape, ((name, 1.0),), cost)
+
+
+def general_terms(model: Model) -> Iterator[Term]:
+    """What the default library holds besides elements and nominal terms."""
+    masses = _mechanical(model)
+    inputs = [symbol(name) for name in model.inputs]
+    for name, force in zip(model.equations, model._forces, strict=True):
+        near = {variable.name.rstrip("'") for variable in force.free_symbols} | {name}
+        few = len(model.states) <= _ALL_PRODUCTS_UP_TO
+        states = [symbol(state) for state in model.states if few or state.rstrip("'") in near]
+        own_inputs = [u for u in inputs if few or u.name in near]
+        found: list[tuple[Any, float]] = [(_ONE, 1.5), *((u, 1.5) for u in own_inputs)]
+        x = symbol(name)
+        if name in masses:
+            v = symbol(name + "'")
+            if len(masses) <= 2:
+                found += [(x * v, 2.5), (v**2, 2.5), (x * v**2, 3.0), (x**4, 3.5)]
+                found += [(sin(x), _EXOTIC), (cos(x), _EXOTIC + 1), (v * Abs(x), 3.0)]
+                found += [(u * b, _EXOTIC) for u in own_inputs for b in (x, v, x**2, u)]
+            for q in (state for state in states if state.name.rstrip("'") not in masses):
+                found += [(q, 1.5), (x * q, 1.5), (v * q, 2.0), (x * q**2, 3.0)]
+                found += [(x * exp(-q), 2.5), (v * exp(-q), _EXOTIC)]
+        else:
+            found += monomials(states, 2)
+            found += [(z**3, 2.5) for z in states] + [(Abs(z), 2.5) for z in states]
+            found += [(sign(x), 3.0), (x * Abs(x), 2.5), (exp(-x), _EXOTIC), (sin(x), _EXOTIC)]
+            found += [(x * u, 3.0) for u in own_inputs]
+        for expression, cost in found:
+            yield Term(expression, ((name, 1.0),), cost)

@@ -1,0 +1,83 @@
+"""Write mass, damping and stiffness matrices as equations with named springs and dampers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+
+
+def equations_of_matrices(
+    mass: Any,
+    damping: Any,
+    stiffness: Any,
+    gain: Any,
+    coordinates: Sequence[str] | None,
+    inputs: Sequence[str] | None,
+) -> dict[str, Any]:
+    """The tables of the model file for `M x'' + C x' + K x = B u`."""
+    matrices = {"m": _matrix(mass, "M"), "c": _matrix(damping, "C"), "k": _matrix(stiffness, "K")}
+    size = len(matrices["m"])
+    for letter, matrix in matrices.items():
+        if matrix.shape != (size, size):
+            raise InputError(
+                f"{letter.upper()} has shape {matrix.shape}; M, C and K must all be {size}×{size}."
+            )
+    if gain is None:
+        gain = np.eye(size) if inputs else np.zeros((size, 0))
+    gain = _matrix(gain, "B")
+    gain = gain.T if gain.shape == (1, size) else gain
+    names = list(coordinates or _numbered("x", size))
+    inputs = list(inputs or _numbered("u", gain.shape[1]))
+    if len(set(names)) != size or gain.shape != (size, len(inputs)):
+        raise InputError(
+            f"With {size}×{size} matrices, give {size} different coordinates and a B with {size} "
+            f"rows and one column per input; got {names}, {inputs} and B of shape {gain.shape}."
+        )
+    parameters: dict[str, float] = {}
+    equations = {}
+    for row, name in enumerate(names):
+        left = []
+        for (letter, matrix), primes in zip(matrices.items(), ("''", "'", ""), strict=True):
+            variables = [other + primes for other in names]
+            for place, value, factor in _elements(matrix, row, variables, letter != "m"):
+                parameter = letter + (place if size > 1 else "")
+                parameters[parameter] = value
+                left.append(f"{parameter}*{factor}")
+        right = [f"{float(b)!r}*{u}" for b, u in zip(gain[row], inputs, strict=True) if b]
+        equations[name] = f"{' + '.join(left) or 0} = {' + '.join(right) or 0}"
+    return {"inputs": inputs, "equations": equations, "parameters": parameters}
+
+
+def _elements(
+    matrix: np.ndarray, row: int, variables: list[str], as_links: bool
+) -> list[tuple[str, float, str]]:
+    """The subscript, value and factor of each element in one row."""
+    own = variables[row]
+    others = [column for column in np.flatnonzero(matrix[row]) if column != row]
+    if as_links and np.array_equal(matrix, matrix.T):
+        ground = matrix[row].sum()
+        ground *= abs(ground) > 1e-12 * abs(matrix[row, row])
+        coupled = [
+            (f"{min(row, j) + 1}_{max(row, j) + 1}", -matrix[row, j], f"({own} - {variables[j]})")
+            for j in others
+        ]
+    else:
+        ground = matrix[row, row]
+        coupled = [(f"{row + 1}_{j + 1}", matrix[row, j], variables[j]) for j in others]
+    return ([(str(row + 1), ground, own)] if ground else []) + coupled
+
+
+def _numbered(letter: str, count: int) -> list[str]:
+    return [letter] if count == 1 else [f"{letter}{index + 1}" for index in range(count)]
+
+
+def _matrix(values: Any, name: str) -> np.ndarray:
+    try:
+        matrix = np.atleast_2d(np.asarray(values, float))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a dense matrix of numbers.") from None
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} holds NaN or infinity. Every entry must be a finite number.")
+    return matrix
