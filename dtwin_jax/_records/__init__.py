@@ -1,8 +1,8 @@
-"""Records: measured channels, and the files they come in. Knows nothing of models or JAX."""
+"""Records: reading measurements as people save them. Knows nothing of models or of JAX."""
 
 from .encoding import decode_text
-from .reader import read
+from .reading import read
 from .record import Record
-from .write import write_table
+from .writer import write_table
 
 __all__ = ["Record", "decode_text", "read", "write_table"]

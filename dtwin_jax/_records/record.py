@@ -1,95 +1,38 @@
-"""A record: named channels sampled at common times."""
+"""The record: named channels on one time axis."""
 
 import math
 import numbers
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from .._errors import InputError, suggest
-from .write import write_table
-
-Samples = Float[np.ndarray, " samples"]
-
-
-def remedy(option: str) -> str:
-    return f"set {option} (in read(), or under [record] in the model file)"
+from .clock import Locate, Samples, check_time, checked_rate, elapsed, restore_grid, row_number
+from .units import seconds_in, time_unit_of
+from .writer import write_table
 
 
-def is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+def remedy(setting: str) -> str:
+    return f"set {setting} (in read(), or under [record] in the model file)"
 
 
-def check_rate(rate: Any) -> float:
-    if not (is_number(rate) and 1e-100 < rate < 1e100):
-        raise InputError(f"rate must be a positive number of samples per second, not {rate!r}.")
-    return float(rate)
+def listing(names: Any) -> str:
+    names = [repr(name) for name in names]
+    return ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
 
 
-def check_time(time: Samples, source: str, place: Callable[[int], str]) -> None:
-    """Refuse time that is not finite and increasing; `place` says where a sample stands."""
-    if (bad := np.flatnonzero(~np.isfinite(time))).size:
-        raise InputError(
-            f"Time is missing or infinite at {place(int(bad[0]))} of {source}. "
-            "Give that row its time, or remove it."
-        )
-    if (bad := np.flatnonzero(time[1:] <= time[:-1])).size:
-        row = int(bad[0]) + 1
-        raise InputError(
-            f"Time does not increase at {place(row)} of {source}: {time[row]:.15g} follows "
-            f"{time[row - 1]:.15g}. Sort the rows, remove repeated ones, or split the record "
-            "where its clock restarts."
-        )
-
-
-def _samples(values: Any, what: str) -> Samples:
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufO":
-            raise TypeError(f"its values are of type {array.dtype}")
-        array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{what} must hold real numbers: {error}.") from None
-    if array.ndim != 1:
-        raise InputError(f"{what} must be a 1-D array, not one of shape {array.shape}.")
-    if np.ma.isMaskedArray(values):
-        array[np.ma.getmaskarray(values)] = np.nan
-    array.flags.writeable = False
-    return array
-
-
-def elapsed(time: Any) -> Any:
-    """Dates and durations as seconds from the first that is known; numbers as they are."""
-    if getattr(getattr(time, "dtype", None), "tz", None) is not None:
-        time = time.to_numpy("datetime64[ns]")
-    if getattr(getattr(time, "dtype", None), "kind", "") not in ("m", "M") or not time.size:
-        return time
-    stamps = np.asarray(time)
-    return (stamps - stamps.flat[np.argmin(np.isnat(stamps))]) / np.timedelta64(1, "s")
-
-
-def _named(given: Any, what: str, valid: Callable[[Any], bool], holds: str) -> dict[str, Any]:
-    if not isinstance(given, Mapping) or not all(
-        isinstance(name, str) and name and valid(value) for name, value in given.items()
-    ):
-        raise InputError(f"A record's {what} must be a mapping from names to {holds}.")
-    return dict(given)
-
-
-@dataclass(frozen=True, eq=False, init=False, repr=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Record:
-    """Measured channels on a common time axis. Immutable.
+    """Measurements: an immutable set of channels sampled at the same instants.
 
-    `time` is in seconds, or holds dates or durations, which are counted from the first sample.
-    With `time=None`, `rate` (in Hz) gives the time; with neither, the record is untimed until
-    `with_rate`. NaN in a channel is a missing sample. `units` are labels only, and `notes` say
-    what the reader skipped, assumed or repaired.
+    `time` is in seconds (dates and durations count from the first sample), or None; then `rate`,
+    in Hz, may supply it. `channels` maps names to 1-D arrays, in which NaN is a missing sample.
+    `units` and `constants` describe the data and never change it. `notes` lists what a reader
+    skipped, assumed or repaired.
     """
 
     time: Samples | None
@@ -101,55 +44,27 @@ class Record:
 
     def __init__(
         self,
-        time: ArrayLike | None,
-        channels: Mapping[str, ArrayLike],
+        time: Any,
+        channels: Mapping[str, Any],
         *,
         rate: float | None = None,
         units: Mapping[str, str] | None = None,
         constants: Mapping[str, float] | None = None,
         source: str = "",
-        notes: Iterable[str] = (),
     ) -> None:
-        where = source or "the record"
-        channels = _named(channels, "channels", lambda _: True, "arrays")
-        units = _named(units or {}, "units", lambda unit: isinstance(unit, str), "text")
-        constants = _named(constants or {}, "constants", is_number, "numbers")
-        arrays = {
-            name: _samples(values, f"Channel {name!r} of {where}")
-            for name, values in channels.items()
+        label = source or "The record"
+        columns = {
+            name: as_samples(values, f"{label}: the channel {name!r}")
+            for name, values in _checked_mapping(channels, object, "channels", "arrays").items()
         }
-        if not arrays:
-            raise InputError(f"There is no channel in {where}: it needs at least one beside time.")
-        lengths = {repr(name): len(array) for name, array in arrays.items()}
         if time is not None:
-            time = _samples(elapsed(time), f"The time of {where}")
-            lengths = {"time": len(time)} | lengths
-        if len(set(lengths.values())) > 1:
-            found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-            raise InputError(f"The columns of {where} must be of one length, but {found} samples.")
-        if not (count := max(lengths.values())):
-            raise InputError(f"There are no samples in {where}.")
-        for name, array in arrays.items():
-            if (bad := np.flatnonzero(np.isinf(array))).size:
-                raise InputError(
-                    f"Channel {name!r} of {where} is infinite at row {bad[0] + 1}. "
-                    "Mark a missing sample as NaN or leave its cell empty."
-                )
-        if time is not None:
-            check_time(time, where, lambda row: f"row {row + 1}")
-            if rate is not None:
-                _check_agreement(time, check_rate(rate), where)
-        elif rate is not None:
-            time = np.arange(count) / check_rate(rate)
-            time.flags.writeable = False
-        vars(self).update(
-            time=time,
-            channels=MappingProxyType(arrays),
-            units=MappingProxyType(units),
-            constants=MappingProxyType({name: float(value) for name, value in constants.items()}),
-            source=source,
-            notes=tuple(notes),
+            time = as_samples(time, f"{label}: the time", dates=True)
+        units = _checked_mapping({} if units is None else units, str, "units", "text")
+        constants = _checked_mapping(
+            {} if constants is None else constants, numbers.Real, "constants", "numbers"
         )
+        record = adopt(time, columns, units, constants, str(source))
+        vars(self).update(vars(record if rate is None else record.with_rate(rate)))
 
     def __len__(self) -> int:
         return len(next(iter(self.channels.values())))
@@ -157,89 +72,177 @@ class Record:
     def __contains__(self, name: object) -> bool:
         return name in self.channels
 
-    # Otherwise Python would iterate by asking for the columns 0, 1, 2...
-    __iter__ = None
-
     def __getitem__(self, name: str) -> Samples:
-        if not isinstance(name, str) or name not in self.channels:
+        if not isinstance(name, str):
+            raise InputError("Index a record by a channel's name. For a span, use between().")
+        if name not in self.channels:
             raise InputError(
-                f"There is no column {name!r} in {self._where}.{suggest(str(name), self.channels)} "
-                f"Its columns are {', '.join(self.channels)}."
+                f"{self._label} has no column {name!r}. Its columns are {listing(self.channels)}."
+                + suggest(name, self.channels)
             )
         return self.channels[name]
 
     def __repr__(self) -> str:
         span = "untimed" if self.time is None else f"{self.time[0]:g} to {self.time[-1]:g} s"
-        return f"<Record of {', '.join(self.channels)}: {len(self)} samples, {span}>"
+        return f"<Record of {listing(self.channels)}: {len(self)} samples, {span}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Read-only mappings cannot be copied or sent to another process as they are.
-        parts = (self.channels, self.units, self.constants)
-        return _rebuild, (self.time, *map(dict, parts), self.source, self.notes)
+        # Mapping proxies can be neither copied nor sent to another process.
+        mappings = dict(self.channels), dict(self.units), dict(self.constants)
+        return adopt, (self.time, *mappings, self.source, self.notes)
 
     def between(self, start: float | None = None, stop: float | None = None) -> "Record":
-        """The samples with `start <= time <= stop`, in seconds. Time keeps its values."""
+        """The samples with `start` <= time < `stop`, in seconds. Their times are unchanged."""
         if self.time is None:
             raise InputError(
-                f"A span cannot be cut from {self._where}, which has no time: "
-                f"pass --rate HZ, or {remedy('rate')}."
+                f"{self._label} has no time, so no span can be chosen. Give --rate HZ, or "
+                f"{remedy('rate=HZ')}."
             )
-        for name, value in (("start", start), ("stop", stop)):
-            if value is not None and not (is_number(value) and not math.isnan(value)):
-                raise InputError(f"{name} must be a time in seconds, not {value!r}.")
-        # An end typed as 0.3 is meant to include a sample computed as 0.30000000000000004.
-        slack = 1e-6 * np.ptp(self.time[:2])
-        first = 0 if start is None else np.searchsorted(self.time, start - slack)
-        last = len(self) if stop is None else np.searchsorted(self.time, stop + slack, "right")
-        if first >= last:
+        for edge in (start, stop):
+            if edge is not None and (not isinstance(edge, numbers.Real) or math.isnan(edge)):
+                raise InputError(f"A span's start and stop are seconds, not {edge!r}.")
+        edges = -math.inf if start is None else start, math.inf if stop is None else stop
+        # 3 * 0.1 and 0.3 must select the same sample.
+        slack = 1e-9 * (self.time[-1] - self.time[0]) / len(self)
+        span = slice(*np.searchsorted(self.time, np.array(edges, dtype=float) - slack))
+        if span.start >= span.stop:
             raise InputError(
-                f"No sample of {self._where} lies between start={start} and stop={stop}: "
-                f"its time runs from {self.time[0]:.15g} to {self.time[-1]:.15g} s."
+                f"{self._label} has no samples from {edges[0]:g} to {edges[1]:g} s. Choose a span "
+                f"within {self.time[0]:.15g} to {self.time[-1]:.15g} s."
             )
-        channels = {name: values[first:last] for name, values in self.channels.items()}
-        return self._with(self.time[first:last], channels)
+        return self._with(self.time[span], {n: values[span] for n, values in self.channels.items()})
 
     def with_rate(self, rate: float) -> "Record":
-        """Give an untimed record its time. A timed one is returned if it agrees within 1%."""
+        """Give an untimed record its time, at `rate` Hz. A timed record must agree within 1%."""
+        rate = checked_rate(rate)
         if self.time is None:
-            return self._with(np.arange(len(self)) / check_rate(rate), self.channels)
-        _check_agreement(self.time, check_rate(rate), self._where)
+            return self._with(np.arange(len(self)) / rate, self.channels)
+        own = 1 / np.median(np.diff(self.time)) if len(self) > 1 else rate
+        if abs(own - rate) > 0.01 * own:
+            raise InputError(
+                f"{self._label} is sampled at {own:.6g} Hz by its own time, but the rate given is "
+                f"{rate:.6g} Hz. Leave the rate out; if the time is not in seconds, "
+                + remedy('time_unit="ms"')
+                + "."
+            )
         return self
 
+    def with_time(self, column: str) -> "Record":
+        """Take the channel `column` as the time, converted from its unit to seconds."""
+        unit = self.units.get(column, "")
+        time, notes = to_seconds(self[column], column, unit, self._label)
+        rest = {name: values for name, values in self.channels.items() if name != column}
+        return self._with(time, rest, *notes)
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write time, channels and units (not constants or notes) as CSV, at full precision."""
-        columns = {}
+        """Write the time, the channels and their units as CSV, at full precision."""
+        columns = {
+            f"{name} [{self.units[name]}]" if name in self.units else name: values
+            for name, values in self.channels.items()
+        }
         if self.time is not None:
-            # A unit marks the time column even if a channel is called t.
-            taken = {name.casefold() for name in self.channels}
-            columns["t" if not taken & {"t", "time"} else "elapsed time [s]"] = self.time
-        for name, values in self.channels.items():
-            columns[f"{name} [{self.units[name]}]" if self.units.get(name) else name] = values
+            free = (name for name in ("t", "time", "timestamp") if name not in self.channels)
+            columns = {next(free, "elapsed time"): self.time, **columns}
         write_table(path, columns)
 
     @property
-    def _where(self) -> str:
-        return self.source or "the record"
+    def _label(self) -> str:
+        return self.source or "The record"
 
-    def _with(self, time: Samples, channels: Mapping[str, Samples]) -> "Record":
-        return _rebuild(time, channels, self.units, self.constants, self.source, self.notes)
+    def _with(self, time: Samples, channels: Mapping[str, Samples], *notes: str) -> "Record":
+        return adopt(time, channels, self.units, self.constants, self.source, self.notes + notes)
 
 
-def _rebuild(
+def adopt(
     time: Samples | None,
     channels: Mapping[str, Samples],
     units: Mapping[str, str],
     constants: Mapping[str, float],
     source: str,
-    notes: tuple[str, ...],
+    notes: tuple[str, ...] = (),
+    locate: Locate = row_number,
 ) -> Record:
-    return Record(time, channels, units=units, constants=constants, source=source, notes=notes)
+    """Check float64 arrays that nobody else will write to, and make them a record, uncopied."""
+    label = source or "The record"
+    if not channels:
+        raise InputError(f"{label} has no channels. It needs a column of numbers besides the time.")
+    arrays = [*([] if time is None else [("the time", time)])]
+    arrays += [(repr(name), values) for name, values in channels.items()]
+    first, count = arrays[0][0], len(arrays[0][1])
+    for name, values in arrays:
+        if len(values) != count:
+            raise InputError(
+                f"{label}: {name} has {len(values)} samples, but {first} has {count}. "
+                "Cut them to the same instants."
+            )
+        values.flags.writeable = False
+    if count == 0:
+        raise InputError(f"{label} has no samples. Give one that holds measurements.")
+    if time is not None:
+        check_time(time, label, locate)
+    for name, values in channels.items():
+        if (infinite := np.isinf(values)).any():
+            raise InputError(
+                f"{label}: {name!r} is infinite in {locate(int(infinite.argmax()))}. Correct the "
+                "value, or write NaN for a missing sample."
+            )
+    record = object.__new__(Record)
+    vars(record).update(
+        time=time,
+        channels=MappingProxyType(dict(channels)),
+        units=MappingProxyType({name: units[name] for name in channels if units.get(name)}),
+        constants=MappingProxyType({name: float(value) for name, value in constants.items()}),
+        source=source,
+        notes=notes,
+    )
+    return record
 
 
-def _check_agreement(time: Samples, rate: float, where: str) -> None:
-    if len(time) > 1 and abs((own := 1 / np.median(np.diff(time))) / rate - 1) > 0.01:
+def as_samples(values: Any, what: str, dates: bool = False) -> Samples:
+    """A float64 copy of a 1-D array of real numbers, or of dates if those are allowed."""
+    try:
+        if dates and getattr(getattr(values, "dtype", None), "tz", None) is not None:
+            values = values.to_numpy(dtype="datetime64[ns]")
+        array = np.asarray(values)
+        if array.ndim == 1 and array.dtype.kind in "biufO":
+            samples = array.astype(float)
+            if np.ma.isMaskedArray(values):
+                samples[np.ma.getmaskarray(values)] = np.nan
+            return samples
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{what} is not an array of numbers ({error}). Convert it.") from error
+    if array.ndim != 1:
+        raise InputError(f"{what} has the shape {array.shape}. Give a 1-D array.")
+    if dates and array.dtype.kind in "mM":
+        return elapsed(array) if len(array) else np.empty(0)
+    raise InputError(f"{what} holds values of type {array.dtype}. Give real numbers.")
+
+
+def to_seconds(stamps: Samples, name: str, unit: str, label: str) -> tuple[Samples, list[str]]:
+    """The time column `name` in seconds, with rounding undone, and notes on what was done."""
+    unit = unit or time_unit_of(name) or "s"
+    scale = seconds_in(unit)
+    if scale is None:
         raise InputError(
-            f"The rate {rate:g} Hz contradicts the time in {where}, which gives {own:g} Hz. "
-            "Leave the rate out, or correct the time or its unit. To ignore the file's time, "
-            f"{remedy('time=false')}."
+            f"{label}: the time column {name!r} is in {unit!r}, which is no known unit of time. "
+            "To name its unit (ns, us, ms, s, min, h or d), " + remedy('time_unit="s"') + "."
         )
+    notes = []
+    grid = restore_grid(stamps)
+    if grid is not None:
+        step = (grid[1] - grid[0]) * float(scale)
+        notes.append(f"The stamps in {name!r} are rounded: restored to even steps of {step:.9g} s.")
+        stamps = grid
+    if scale != 1:
+        notes.append(f"The time {name!r} was converted from {unit} to seconds.")
+        stamps = stamps * scale.numerator / scale.denominator
+    return stamps, notes
+
+
+def _checked_mapping(mapping: Any, kind: type, what: str, kinds: str) -> dict[str, Any]:
+    items = dict(mapping.items()) if hasattr(mapping, "items") else None
+    if items is None or not all(
+        isinstance(name, str) and name and isinstance(value, kind) for name, value in items.items()
+    ):
+        raise InputError(f"A record's {what} must be a mapping from names (text) to {kinds}.")
+    return items

@@ -1,0 +1,57 @@
+"""Column headings: the name, the unit written beside it, and what a unit of time is worth."""
+
+import re
+import unicodedata
+from fractions import Fraction
+
+_SPELLINGS = {
+    Fraction(1, 10**9): "ns nsec nanosecond nanoseconds nanos",
+    Fraction(1, 10**6): "us μs usec μsec microsecond microseconds micros",
+    Fraction(1, 10**3): "ms msec msecs millisecond milliseconds millis",
+    Fraction(1): "s sec secs second seconds sek sekunde sekunden seconde secondes seg 秒 с",
+    Fraction(60): "min mins minute minutes minuten",
+    Fraction(3600): "h hr hrs hour hours std stunden",
+    Fraction(86400): "d day days",
+}
+_SECONDS = {word: value for value, words in _SPELLINGS.items() for word in words.split()}
+_TIME_WORDS = (
+    "t|time|times|timestamp|time.?stamp|date.?time|date|elapsed|elapsed.?time|time.?elapsed"
+    "|relative.?time|sample.?time|epoch|unix.?time|tout|zeit|zeitstempel|temps|tiempo|tempo|tijd"
+    "|tid|czas|время|时间|時間"
+)
+_TIME_NAME = re.compile(rf"(?:{_TIME_WORDS})(?:(?:[ _]in[ _]|\s*[_/, ]\s*)(\w+))?", re.IGNORECASE)
+_FUNCTIONS = {"abs", "sign", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "min", "max"}
+_BRACKETED = re.compile(r"(.*?\S)(\s*)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
+_PLAIN = str.maketrans(
+    {"′": "'", "’": "'", "‘": "'", "´": "'", "ʹ": "'", "″": "''", "”": "''", "‴": "'''"}
+    | dict.fromkeys("\ufeff\u200b\u200e\u200f")
+)
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """`x [mm]` as ("x", "mm"). The unit is empty where the heading gives none."""
+    text = " ".join(unicodedata.normalize("NFC", heading).translate(_PLAIN).split())
+    match = _BRACKETED.fullmatch(text) if len(text) < 200 else None
+    if match is None:
+        return text, ""
+    name, space, square, round_ = match.groups()
+    unit = (square if round_ is None else round_).strip()
+    # acc[0] is an index and abs(x) a function: both are names. x(t) is just x.
+    if not space and (unit.isdigit() or (round_ is not None and name.casefold() in _FUNCTIONS)):
+        return text, ""
+    return name, "" if round_ == "t" and not space else unit
+
+
+def seconds_in(unit: str) -> Fraction | None:
+    """How many seconds `unit` is, or None if it is no unit of time."""
+    return _SECONDS.get(unit.casefold().strip(" ."))
+
+
+def time_unit_of(name: str) -> str | None:
+    """The unit that a name for time implies (`time_ms`), "" if none, None for other names."""
+    if len(name) > 3 and seconds_in(name):
+        return name
+    match = _TIME_NAME.fullmatch(name)
+    if match is None or (match[1] and not seconds_in(match[1])):
+        return None
+    return match[1] or ""
