@@ -1,0 +1,47 @@
+"""The seam between formulations and the sampler: a regression reduced to its sums."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+
+class RegressionProblem(eqx.Module):
+    """`target = design @ coefficients + white noise`, in a size that does not grow with the rows.
+
+    The sums are raw and unscaled. Dividing all four by one number tempers the likelihood.
+    """
+
+    gram: Float[Array | np.ndarray, "terms terms"]
+    moment: Float[Array | np.ndarray, " terms"]
+    energy: Float[Array | np.ndarray, ""] | float
+    count: Float[Array | np.ndarray, ""] | float
+
+    @classmethod
+    def from_rows(
+        cls,
+        design: Float[Array | np.ndarray, "rows terms"],
+        target: Float[Array | np.ndarray, " rows"],
+    ) -> "RegressionProblem":
+        """The problem of one block of rows. Traceable; NumPy arrays stay NumPy arrays."""
+        count = np.asarray(float(design.shape[0]))
+        return cls(design.T @ design, design.T @ target, target @ target, count)
+
+    def __add__(self, other: "RegressionProblem") -> "RegressionProblem":
+        """The problem of the rows of both."""
+        return RegressionProblem(
+            self.gram + other.gram,
+            self.moment + other.moment,
+            self.energy + other.energy,
+            self.count + other.count,
+        )
+
+    def take(
+        self, indices: Sequence[int] | Int[Array | np.ndarray, " kept"]
+    ) -> "RegressionProblem":
+        """The problem of some columns, in the order given."""
+        kept = indices if isinstance(indices, Array) else np.asarray(indices, dtype=int)
+        return RegressionProblem(
+            self.gram[kept][:, kept], self.moment[kept], self.energy, self.count
+        )

@@ -1,0 +1,141 @@
+"""The traceable core: pure, of fixed shapes, and free of host callbacks."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from dtwin_jax._compute import fused
+from dtwin_jax._problem import RegressionProblem
+from dtwin_jax._sampler.prior import Preferences, Prior
+from dtwin_jax._sampler.scaling import Scaled, scale
+from dtwin_jax._sampler.search import Fit, search
+from dtwin_jax._sampler.subset import gather, positions, widen
+from dtwin_jax._sampler.sweep import State, sweep
+from dtwin_jax._sampler.variates import Stream, gamma
+
+SEARCH_ROUNDS = 6  # for each chain
+PLAUSIBLE = 10.0  # how far below the best log posterior a chain's own start may be
+
+
+class Chains(NamedTuple):
+    """Kept draws in raw units. An empty slot has the number of terms as index, and a zero.
+
+    A chain that `overflowed` wanted more terms than it had slots: its draws are not valid.
+    """
+
+    indices: Int[Array, "chains kept slots"]
+    coefficients: Float[Array, "chains kept slots"]
+    noise_variance: Float[Array, "chains kept"]
+    overflowed: Bool[Array, " chains"]
+
+
+def run_chains(
+    key: PRNGKeyArray,
+    problem: RegressionProblem,
+    preferences: Preferences,
+    prior: Prior,
+    *,
+    slots: int,
+    draws: int,
+    burn_in: int,
+    chains: int,
+    signed: bool = True,
+    lockstep: bool | None = None,
+) -> Chains:
+    """Search for starts and run the chains. Call inside `jit`, in double precision.
+
+    `signed=False` promises that no column has a sign, and compiles a smaller, faster sweep.
+    `lockstep` says whether `vmap`, here or around this call, advances all chains together, as
+    suits a GPU, or runs one after another, as suits a CPU. The default follows JAX's backend.
+    """
+    scaled = scale(problem, preferences, prior)
+    streams = jax.random.bits(key, (chains, 3), jnp.uint64)
+
+    def start(stream: Stream, scaled: Scaled) -> Fit:
+        return search(stream, scaled, slots, SEARCH_ROUNDS)
+
+    def run(streams: Array, fit: Fit, scaled: Scaled) -> Chains:
+        return _run_chain(streams, fit, scaled, draws, burn_in, signed)
+
+    fits = jax.vmap(_batchable(start, lockstep), (0, None))(streams[:, 0], scaled)
+    # Rival modes keep their chains, so that disagreement shows; a failed search does not.
+    plausible = fits.score > fits.score.max() - PLAUSIBLE
+    source = jnp.where(plausible, jnp.arange(chains), jnp.argmax(fits.score))
+    fits = jax.tree.map(lambda leaf: gather(leaf, source), fits)
+    return jax.vmap(_batchable(run, lockstep), (0, 0, None))(streams[:, 1:], fits, scaled)
+
+
+def best_subset(
+    problem: RegressionProblem,
+    preferences: Preferences,
+    prior: Prior,
+    *,
+    slots: int,
+    lockstep: bool | None = None,
+) -> tuple[Float[Array, " terms"], Float[Array, ""]]:
+    """The search alone: least-squares coefficients of the best subset found, and its score.
+
+    The score is the log posterior odds against including nothing, by Laplace's method.
+    """
+
+    def find(scaled: Scaled) -> Fit:
+        return search(jnp.uint64(0), scaled, slots, 4 * SEARCH_ROUNDS)
+
+    scaled = scale(problem, preferences, prior)
+    subset, score, _, _ = _batchable(find, lockstep)(scaled)
+    dense = jnp.zeros_like(scaled.moment).at[subset.index].add(subset.coefficient)
+    return dense * scaled.coefficient_unit, score
+
+
+def _batchable(function: Callable, lockstep: bool | None) -> Callable:
+    """In lockstep every chain waits for the longest loop, and in-place updates become scatters."""
+    if lockstep is None:
+        lockstep = jax.default_backend() != "cpu"
+    if lockstep:
+        return function
+    # A closure hands on only the arrays it reads: XLA aborts on a fused call with unused ones.
+    return sequential_vmap(lambda *arguments: fused(lambda: function(*arguments))())
+
+
+def _run_chain(
+    streams: Array, fit: Fit, problem: Scaled, draws: int, burn_in: int, signed: bool
+) -> Chains:
+    terms, slots = len(problem.moment), len(fit.subset.index)
+    wide_gram = widen(problem, slots)
+    subset = fit.subset
+    if signed:
+        subset = subset.fill(problem.forced, problem.sign * 1e-100)
+    else:
+        # Neither is read without signs, and so must not be an input of the fused call.
+        subset = subset._replace(coefficient=jnp.zeros(slots))
+        problem = problem._replace(sign=jnp.zeros(terms))
+    state = State(
+        subset,
+        fit.noise_variance,
+        jnp.where(problem.slab_start > 0, problem.slab_start, fit.slab_variance),
+        jnp.any(problem.forced & ~subset.included),
+        jnp.zeros((slots, terms + slots)),
+    )
+
+    def advance(state: State, variates: tuple[Array, Array]) -> tuple[State, tuple[Array, ...]]:
+        state = sweep(streams[0], *variates, state, problem, wide_gram, signed)
+        subset = state.subset
+        raw = subset.coefficient * gather(problem.coefficient_unit, subset.index)
+        return state, (
+            jnp.where(subset.filled, subset.index, terms),
+            jnp.where(subset.filled, raw, 0.0),
+            state.noise_variance * problem.variance_unit,
+        )
+
+    gammas = gamma(streams[1], jnp.stack([problem.noise_shape, problem.slab_shape]), draws)
+    state, (indices, coefficients, noise_variance) = lax.scan(
+        advance, state, (positions(draws), gammas)
+    )
+    return Chains(
+        indices[burn_in:], coefficients[burn_in:], noise_variance[burn_in:], state.overflowed
+    )
