@@ -1,8 +1,9 @@
 """Records: reading measurements as people save them. Knows nothing of models or of JAX."""
 
+from .description import Description, describe
 from .encoding import decode_text
 from .reading import read
 from .record import Record
 from .writer import write_table
 
-__all__ = ["Record", "decode_text", "read", "write_table"]
+__all__ = ["Description", "Record", "decode_text", "describe", "read", "write_table"]

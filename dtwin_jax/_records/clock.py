@@ -52,8 +52,8 @@ def check_time(time: Samples, label: str, locate: Locate = row_number) -> None:
         )
 
 
-def restore_grid(stamps: Samples) -> Samples | None:
-    """The even grid from which `stamps` were rounded, or None if they are even or truly uneven."""
+def rounded_step(stamps: Samples) -> float | None:
+    """The step of the grid that `stamps` were rounded from; None if even or truly uneven."""
     count = len(stamps)
     if count < 8 or not np.isfinite(stamps).all() or stamps[-1] <= stamps[0]:
         return None
@@ -62,7 +62,10 @@ def restore_grid(stamps: Samples) -> Samples | None:
     if steps.min() < 0 or np.ptp(steps) <= 1e-7 * step:
         return None
     quantum = _quantum(stamps)
-    if np.ptp(steps) > 2.01 * np.max(quantum) or _looks_like_dropped_rows(steps, np.max(quantum)):
+    coarsest = float(np.max(quantum))
+    if np.ptp(steps) > 2.01 * coarsest or stamps[-1] - stamps[0] < 4 * coarsest:
+        return None
+    if _looks_like_dropped_rows(steps, coarsest):
         return None
     del steps
     index = np.arange(count, dtype=float)
@@ -72,18 +75,18 @@ def restore_grid(stamps: Samples) -> Samples | None:
     slope = (centred @ misfit) / (centred @ centred)
     misfit -= slope * centred + misfit.mean()
     # Half a quantum of rounding, and a margin for the error of the fitted line.
-    if (np.abs(misfit) > 0.5 * quantum + 0.2 * np.max(quantum)).any():
+    if (np.abs(misfit) > 0.5 * quantum + 0.2 * coarsest).any():
         return None
     step += slope
-    doubt = np.max(quantum) / count
+    doubt = coarsest / count
     # A round step or rate that fits as well is the one the logger used.
     for digits in range(1, 5):
         for candidate in (float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")):
             if abs(candidate - step) <= doubt and (
-                np.ptp(stamps - stamps[0] - candidate * index) <= 1.001 * np.max(quantum)
+                np.ptp(stamps - stamps[0] - candidate * index) <= 1.001 * coarsest
             ):
-                return stamps[0] + candidate * index
-    return stamps[0] + step * index
+                return candidate
+    return float(step)
 
 
 def _looks_like_dropped_rows(steps: Samples, quantum: float) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, suggest
-from .clock import Locate, Samples, check_time, checked_rate, elapsed, restore_grid, row_number
+from .clock import Locate, Samples, check_time, checked_rate, elapsed, rounded_step, row_number
 from .units import seconds_in, time_unit_of
 from .writer import write_table
 
@@ -220,22 +220,32 @@ def as_samples(values: Any, what: str, dates: bool = False) -> Samples:
 
 def to_seconds(stamps: Samples, name: str, unit: str, label: str) -> tuple[Samples, list[str]]:
     """The time column `name` in seconds, with rounding undone, and notes on what was done."""
-    unit = unit or time_unit_of(name) or "s"
-    scale = seconds_in(unit)
+    unit = unit or time_unit_of(name) or ""
+    scale = seconds_in(unit or "s")
+    setting = "To name its unit (ns, us, ms, s, min, h or d), " + remedy('time_unit="ms"') + "."
     if scale is None:
+        raise InputError(f"{label}: the time {name!r} is in {unit!r}, no unit of time. {setting}")
+    start = float(stamps[0])
+    if not unit and 1e11 < start < math.inf:
         raise InputError(
-            f"{label}: the time column {name!r} is in {unit!r}, which is no known unit of time. "
-            "To name its unit (ns, us, ms, s, min, h or d), " + remedy('time_unit="s"') + "."
+            f"{label}: the time {name!r} starts at {start:.15g}, too late for seconds. {setting}"
         )
     notes = []
-    grid = restore_grid(stamps)
-    if grid is not None:
-        step = (grid[1] - grid[0]) * float(scale)
-        notes.append(f"The stamps in {name!r} are rounded: restored to even steps of {step:.9g} s.")
-        stamps = grid
+    step = rounded_step(stamps)
+    # Doubles cannot hold fine steps beside the decades since 1970.
+    if 1e8 < start * scale < math.inf:
+        notes.append(f"The time {name!r} is counted from its first value, {start:.15g}.")
+        stamps, start = stamps - start, 0.0
+    if step is not None:
+        notes.append(
+            f"The stamps in {name!r} are rounded: restored to even steps of {step * scale:.9g} s."
+        )
+        stamps = start + step * np.arange(len(stamps))
     if scale != 1:
         notes.append(f"The time {name!r} was converted from {unit} to seconds.")
         stamps = stamps * scale.numerator / scale.denominator
+    elif not unit and len(stamps) > 1 and (stamps[:1000] == np.round(stamps[:1000])).all():
+        notes.append(f"The time {name!r} is in whole numbers, taken as seconds. {setting}")
     return stamps, notes
 
 

@@ -1,0 +1,153 @@
+"""Finding the table in the first rows of a sheet or text file: titles, names, units, data."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._errors import InputError
+from .cells import Cell, decimal_mark, kind
+from .options import Options, check_size
+from .record import remedy
+from .units import seconds_in, split_heading, time_unit_of
+
+PROBE_ROWS = 1000
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-1%]|(?:[numμµckM]?(?:m|s|g|N|V|A|Pa|Hz|Nm|rad|bar|W|K|°C?|deg|rpm|in|lbf|[Vv]olts?)"
+    r"(?:\^?-?\d|[²³])?[/*·. ]?){1,4}"
+)
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[Cell]
+    comment: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`kinds` has "number", "stamp" or "other" for each column; data start at row `start`."""
+
+    start: int
+    width: int
+    kinds: list[str]
+    headings: list[str]
+    units: list[str]
+    decimal: str
+    notes: list[str]
+
+
+def find_layout(
+    rows: list[Row], source: str, options: Options, word: str, aligned: bool = True
+) -> Layout:
+    """`word` is "line" or "row". Cells split at spaces are not `aligned`: titles split too."""
+    check_size(source, columns=max((len(row.cells) for row in rows), default=0))
+    rows = [row for row in rows if any(str(cell).strip() for cell in row.cells)]
+    sorts = [[kind(cell) for cell in row.cells] for row in rows]
+    numeric = [i for i, row in enumerate(rows) if not row.comment and "number" in sorts[i]]
+    if not numeric:
+        found = f"{word} {rows[-1].number} holds {_show(rows[-1])}" if rows else "it is empty"
+        raise InputError(
+            f"{source} has no rows of numbers: {found}. Give a table with one column for each "
+            "channel and one row for each sample."
+        )
+    # Titles come first, so the later rows show what the data look like.
+    body = [sorts[i] for i in numeric[len(numeric) // 3 :]]
+    width = Counter(map(len, body)).most_common(1)[0][0]
+    kinds = [prevailing([row[n] for row in body if n < len(row)]) for n in range(width)]
+    data = [n for n, sort in enumerate(kinds) if sort != "other"]
+    picked = [[row[n] if n < len(row) else "missing" for n in data] for row in sorts]
+
+    def is_header(i: int) -> bool:
+        return len(sorts[i]) <= width or aligned
+
+    def is_wordy(i: int) -> bool:
+        words, values = picked[i].count("word"), picked[i].count("number")
+        named = _names_time(rows[i]) and "missing" not in picked[i]
+        return rows[i].comment or words > values or named or not {"number", "stamp"} & {*sorts[i]}
+
+    whole = (i for i in numeric if "word" not in picked[i] and len(sorts[i]) > max(data, default=0))
+    first = start = next((i for i in whole if "number" in picked[i]), numeric[0])
+    # Damaged rows at the top of the data are data: they must be refused, not skipped.
+    while start > 0 and not is_wordy(start - 1):
+        start -= 1
+    above = range(max(start - 4, 0), start)
+    full = [i for i in above if is_header(i) and _covers(picked[i]) and is_wordy(i)]
+    full = [i for i in full if not (rows[i].comment and "number" in picked[i])] or (
+        [i for i in full if _names_time(rows[i])]
+    )
+    header = next((i for i in reversed(full) if _names_time(rows[i])), None)
+    if header is None and full:
+        header = full[-2] if len(full) > 1 and _gives_units(rows[full[-1]]) else full[-1]
+    if header is None:
+        while start < first and "word" in picked[start] and "missing" in picked[start]:
+            start += 1
+        last = rows[start - 1] if start else Row(0, [], True)
+        titled = last.comment or sum(bool(str(cell).strip()) for cell in last.cells) < 2
+        if not titled and options.names is None and "number" not in sorts[start - 1]:
+            raise InputError(
+                f"{source}: {word} {last.number} ({_show(last)}) does not name the {len(data)} "
+                f"columns of numbers below it. Mend it, or {remedy('names=[...]')}."
+            )
+    below = [] if header is None else range(header + 1, start)
+    unit_row = next((i for i in below if _gives_units(rows[i])), None)
+    if unit_row is None:
+        unit_row = next((i for i in below if not rows[i].comment), None)
+    notes = []
+    if skipped := [rows[i] for i in range(start) if i not in (header, unit_row)]:
+        notes.append(
+            f"Skipped above the table: {len(skipped)} {word}(s), from {word} {skipped[0].number} "
+            f"({_show(skipped[0])})."
+        )
+    if header is None and options.names is None:
+        notes.append("There is no header, so the columns are named by their position.")
+    headings, units = (
+        [] if i is None else [*map(_text, rows[i].cells)] for i in (header, unit_row)
+    )
+    count = max(width, len(headings))
+    decimal = options.decimal or decimal_mark(
+        (
+            (f"{word} {row.number}", row.cells[n])
+            for row in rows[start:]
+            for n in data
+            if n < len(row.cells) and not row.comment
+        ),
+        source,
+    )
+    return Layout(
+        rows[start].number,
+        width,
+        (kinds + ["other"] * count)[:count],
+        (headings + [""] * count)[:count],
+        ([re.sub(r"^[\[(](.*)[\])]$", r"\1", unit) for unit in units] + [""] * count)[:count],
+        decimal,
+        notes,
+    )
+
+
+def prevailing(sorts: list[str]) -> str:
+    best = max(("number", "stamp"), key=sorts.count)
+    return best if sorts.count(best) >= max(1, sorts.count("word")) else "other"
+
+
+def _covers(sorts: list[str]) -> bool:
+    """Whether a row has a heading over every column of data, bar an unnamed index."""
+    return "word" in sorts and "missing" not in sorts[1:]
+
+
+def _names_time(row: Row) -> bool:
+    names = (split_heading(str(cell))[0] for cell in row.cells)
+    return any(time_unit_of(name) is not None and not seconds_in(name) for name in names)
+
+
+def _gives_units(row: Row) -> bool:
+    cells = [text for text in map(_text, row.cells) if text]
+    return 2 * sum(bool(_UNIT.fullmatch(text) or seconds_in(text)) for text in cells) > len(cells)
+
+
+def _text(cell: Cell) -> str:
+    return cell.strip() if isinstance(cell, str) else f"{cell:g}"
+
+
+def _show(row: Row) -> str:
+    return repr(" ".join(filter(None, map(_text, row.cells)))[:60])

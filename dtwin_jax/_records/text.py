@@ -1,0 +1,156 @@
+"""Delimited text: CSV, TSV and columns set apart by spaces, streamed in blocks."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .._errors import InputError
+from .body import Body
+from .cells import kind
+from .encoding import FALLBACK, detect_encoding
+from .layout import PROBE_ROWS, Layout, Row, find_layout
+from .options import MAX_LINE, Options
+from .record import remedy
+from .table import Table
+
+BLOCK = 1 << 20
+# A spreadsheet's #N/A, #DIV/0! or ##### is a cell, not a comment.
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t])#*|%+|//|```.*)")
+# Between spaces, a cell is a quotation, a date with its time, a name with its unit, or a word.
+_SPACED = re.compile(
+    r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M)?|[^\W\d]\S* [\[(][^\])]{0,40}[\])]|\S+)'
+)
+
+
+def read_text(file: BinaryIO, source: str, options: Options) -> Table:
+    head = file.read(BLOCK)
+    file.seek(0)
+    # Cutting at a line's end keeps the last character whole.
+    encoding = options.encoding or detect_encoding(head[: head.rfind(b"\n") + 1] or head)
+    with io.TextIOWrapper(file, encoding, errors="replace") as stream:
+        blocks = _blocks(stream, source)
+        lines: list[str] = []
+        while len(lines) < PROBE_ROWS and (block := next(blocks, None)) is not None:
+            lines += block
+        probe = lines[:PROBE_ROWS]
+        delimiter = _delimiter(probe, options)
+        rows = [_row(number, line, delimiter) for number, line in enumerate(probe, 1)]
+        layout = find_layout(rows, source, options, "line", aligned=delimiter is not None)
+        _check_commas(layout, rows, delimiter, source, options)
+        body = Body(layout, source, options, "line")
+        if not options.encoding and encoding == FALLBACK:
+            body.notes.append(
+                "The file is not UTF-8, and was read as Western European (cp1252). If names or "
+                "units look wrong, " + remedy('encoding="cp1251" or the like') + "."
+            )
+        number, tail = layout.start, []
+        for block in itertools.chain([lines[layout.start - 1 :]], blocks):
+            _add(body, number, block, delimiter)
+            number, tail = number + len(block), (tail + block[-20:])[-20:]
+    # A cut within the last number leaves a valid row, and only its length tells.
+    lengths = [len(cells[-1]) for line in tail if (cells := _split(line, delimiter))]
+    if tail[-1] and len(lengths) > 5 and lengths[-1] < min(lengths[:-1]) - 1:
+        body.notes.append(f"Line {number - 1}, the last, may be cut short: check its last value.")
+    return body.table()
+
+
+def _blocks(stream: io.TextIOWrapper, source: str) -> Iterator[list[str]]:
+    """Lists of lines. The last line of all is empty if the file ends with a line break."""
+    rest = stream.read(1).lstrip("\ufeff")
+    while text := stream.read(BLOCK):
+        *lines, rest = (rest + text).split("\n")
+        # Loggers pad a file's end with zeros, and DOS programs end it with Ctrl-Z.
+        if "\0" in text.rstrip("\0"):
+            raise InputError(
+                f"{source} holds binary data, and is in no format that can be read. Export it as "
+                "CSV, xlsx, MAT, NPZ, HDF5, Parquet, UFF 58, TDMS, LVM or WAV."
+            )
+        rest = rest.rstrip("\0\x1a")
+        if max(map(len, [rest, *lines[:1]])) > MAX_LINE:
+            raise InputError(
+                f"{source} has a line of more than {MAX_LINE:,} characters, the limit. Write one "
+                "line for each sample."
+            )
+        yield lines
+    yield [rest]
+
+
+def _split(line: str, delimiter: str | None) -> list[Any]:
+    if delimiter is None:
+        return [quoted or bare for quoted, bare in _SPACED.findall(line)]
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            pass
+    return line.split(delimiter)
+
+
+def _row(number: int, line: str, delimiter: str | None) -> Row:
+    comment = _COMMENT.match(line)
+    return Row(number, _split(line[comment.end() if comment else 0 :], delimiter), bool(comment))
+
+
+def _delimiter(lines: list[str], options: Options) -> str | None:
+    """The separator that best cuts the later lines into values; None stands for spaces."""
+    lines = [line for line in lines if re.search(r"\d", line) and not _COMMENT.match(line)]
+    sample = lines[len(lines) // 2 :][:30]
+    quoted = any('"' in line for line in sample)
+
+    def merit(delimiter: str | None) -> tuple[bool, float]:
+        rows = [_split(line, delimiter)[:100] for line in sample]
+        sorts = [kind(cell) for row in rows for cell in row if cell.strip()]
+        share = 1 - sorts.count("word") / len(sorts) if sorts else 0
+        return share > 0 and 2 * sum(len(row) > 1 for row in rows) > len(rows), share
+
+    # A decimal comma can also separate cells only if the numbers are quoted.
+    commas = [","] if options.decimal != "," or quoted else []
+    return max(["\t", ";", "|", *commas, None], key=merit)
+
+
+def _check_commas(
+    layout: Layout, rows: list[Row], delimiter: str | None, source: str, options: Options
+) -> None:
+    """Refuse what may be one column with decimal commas, rather than read it as two."""
+    if delimiter != "," or any(layout.headings) or options.decimal or layout.width != 2:
+        return
+    data = [",".join(map(str, row.cells)) for row in rows[layout.start - 1 :]]
+    if all(re.fullmatch(r"-?\d+(,\d+([eE][-+]?\d+)?)?|", line) for line in data) and (
+        layout.start > 1 or any(re.search(r",0\d|-0,", line) for line in data)
+    ):
+        raise InputError(
+            f"{source}: line {layout.start} ({data[0]!r}) may be two numbers, or one with a decimal "
+            "comma. To say which, " + remedy('decimal="." or decimal=","') + "."
+        )
+
+
+def _add(body: Body, first: int, lines: list[str], delimiter: str | None) -> None:
+    numbers: Any = range(first, first + len(lines))
+    text = "\n".join(lines)
+    if not all(map(str.strip, lines)) or any(mark in text for mark in ("#", "%", "//", "`")):
+        kept = [i for i, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)]
+        numbers, lines = np.array(kept) + first, [lines[i] for i in kept]
+    if not lines:
+        return
+    layout = body.layout
+    # NumPy parses exactly and fast. Whatever it refuses goes cell by cell, to find the line.
+    fields = [("", float if sort == "number" else object) for sort in layout.kinds[: layout.width]]
+    plain = lines
+    if layout.decimal == ",":
+        safe = delimiter != "," and "." not in text and "other" not in layout.kinds[: layout.width]
+        plain = [line.replace(",", ".") for line in lines] if safe else []
+    try:
+        block: Any = plain and np.loadtxt(
+            plain, np.dtype(fields), comments=None, delimiter=delimiter, quotechar='"', ndmin=1
+        )
+    except ValueError:
+        block = []
+    if len(block) == len(lines):
+        body.add_columns(numbers, [block[name] for name in block.dtype.names])
+    else:
+        body.add_rows(numbers, [_split(line, delimiter) for line in lines])
