@@ -23,6 +23,15 @@ def double_precision(function: Callable[P, R]) -> Callable[P, R]:
     return entered
 
 
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for an outermost function that multiplies matrices inside `fused`.
+
+    XLA would hand those products to a library that a fused function cannot call.
+    """
+    no_library = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    return jax.jit(function, compiler_options=no_library, **options)
+
+
 def fused(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a loop of tiny operations as one native function. Use inside `jit`.
 

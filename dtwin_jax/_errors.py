@@ -43,3 +43,11 @@ def whole_number(value: Any, name: str, least: int, most: int = 2**31 - 1) -> in
     if not (valid and least <= int(value) <= most):
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def one_of(value: Any, choices: Collection[str], name: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(
+            f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggest(str(value), choices)}"
+        )
+    return value

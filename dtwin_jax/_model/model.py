@@ -138,6 +138,12 @@ class Model:
         lines += [", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())]
         return "\n".join(lines).strip()
 
+    def _packed(self) -> dict[str, Any]:
+        """Its tables in plain types, from which it can be built again."""
+        columns = {c.name: {"measures": c.measures, "scale": c.scale, "shift": c.shift} for c in self._columns.values()}
+        own = {"equations": dict(self.equations), "parameters": dict(self.parameters)}
+        return {**self._tables, **own, "inputs": list(self.inputs), "columns": columns}
+
     @property
     def _variables(self) -> tuple[str, ...]:
         return ("t", *self.states, *self.inputs)

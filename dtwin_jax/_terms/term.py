@@ -88,6 +88,12 @@ class Unknown:
         middle = (self.lower + self.upper) / 2 if self.mean is None else self.mean
         return min(max(middle, self.lower), self.upper)
 
+    def at(self, share: float) -> float:
+        """A value across the range, on a logarithmic scale if that spans decades."""
+        if self.upper > 20 * self.lower > 0:
+            return self.lower * (self.upper / self.lower) ** share
+        return self.lower + share * (self.upper - self.lower)
+
     @property
     def spread(self) -> float:
         return (self.upper - self.lower) / math.sqrt(12) if self.sd is None else self.sd

@@ -1,0 +1,127 @@
+"""Forecasts: the twin's posterior draws, simulated and summarised."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._errors import Caveat, one_of, whole_number
+from .._kalman.kernels import Belief
+from .._records import write_table
+from .._twin import Findings
+from .scenario import Scenario
+from .solver import SOLVERS, Draw, System, ensemble
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEPT_VALUES = 3 * 10**7
+_MARGIN = 0.1  # of a state's range, by which a forecast may pass it without a warning
+REACH = 2.5  # Tsit5 is as accurate as the filter's Runge-Kutta with steps this much longer
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """Per state: the mean, the 95% band, and the simulated paths (fewer for a very long one).
+
+    Draws that diverged are counted in `diverged` and left out of the rest from there on.
+    """
+
+    time: Float[np.ndarray, " sample"]
+    mean: Mapping[str, Float[np.ndarray, " sample"]]
+    lower: Mapping[str, Float[np.ndarray, " sample"]]
+    upper: Mapping[str, Float[np.ndarray, " sample"]]
+    draws: Mapping[str, Float[np.ndarray, "draw sample"]]
+    diverged: int
+    warnings: tuple[Caveat, ...] = field(default=())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a CSV file with `t` and, per state, `x`, `x_lower` and `x_upper`."""
+        columns = {"t": self.time}
+        for name, mean in self.mean.items():
+            columns |= {name: mean, f"{name}_lower": self.lower[name], f"{name}_upper": self.upper[name]}
+        write_table(path, columns)
+
+    def plot(self, measured: Any = None) -> "Figure":
+        """The bands, with the matching columns of a record `measured` drawn over them."""
+        from .._plots import forecast_figure
+
+        return forecast_figure(self, measured)
+
+    def __repr__(self) -> str:
+        span = f"{len(self.time):,} samples from t = {self.time[0]:g} to {self.time[-1]:g}"
+        head = f"Forecast of {', '.join(self.mean)}: {span}."
+        return "\n".join([head, *(f"Warning {caveat}" for caveat in self.warnings)])
+
+
+def posterior_system(
+    found: Findings, rows: np.ndarray, solver: str = "runge-kutta", diffusion: bool = True
+) -> tuple[System, Draw]:
+    """The system with the terms that these posterior draws hold, and those draws."""
+    terms = np.flatnonzero(found.draws[rows].any(axis=0))
+    noises = np.flatnonzero(found.diffusion_draws[rows].any(axis=0) & diffusion)
+    system = System.of(
+        found.nominal,
+        [found.terms[k] for k in terms],
+        found.unknowns,
+        [found.diffusion_terms[k] for k in noises],
+        solver,
+    )
+    return system, Draw(found.draws[rows][:, terms], found.unknown_draws[rows], found.diffusion_draws[rows][:, noises])
+
+
+def drawn_states(belief: Belief, normals: Float[np.ndarray, "draw state"]) -> Float[np.ndarray, "draw state"]:
+    spread = np.sqrt(np.abs(np.diag(belief.covariance)))
+    scale = np.where(spread > 0, spread, 1.0)
+    sizes, directions = np.linalg.eigh(belief.covariance / np.outer(scale, scale))
+    return belief.mean + (normals * np.sqrt(np.maximum(sizes, 0.0))) @ directions.T * spread
+
+
+def forecast(
+    found: Findings, setting: Scenario, diffusion: bool, count: int, solver: str, seed: int
+) -> Forecast:
+    count, seed = whole_number(count, "draws", 2, 10**6), whole_number(seed, "seed", 0)
+    states, rng = found.nominal.states, np.random.default_rng(seed)
+    rows = np.resize(rng.permutation(len(found.draws)), count)
+    system, draws = posterior_system(found, rows, one_of(solver, SOLVERS, "solver"), diffusion)
+    # Draws come in pairs with opposite noise, which steadies the mean.
+    normals = rng.normal(size=((count + 1) // 2, len(states)))
+    initial = drawn_states(setting.start, np.concatenate([normals, -normals])[:count])
+    longest = found.longest_step * (REACH if solver == "runge-kutta" else 0.02)
+    kept = min(count, max(_KEPT_VALUES // (len(setting.time) * len(states)), 1))
+    summaries, paths, diverged = [], [], 0
+    for block in ensemble(system, draws, initial, setting.intervals(longest), setting.input_error, seed, True):
+        diverged = int(np.isnan(block[-1, :, 0]).sum())
+        mean, quantile = (np.nanmean, np.nanquantile) if diverged else (np.mean, np.quantile)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            summaries.append([mean(block, axis=1), *quantile(block, [0.025, 0.975], axis=1, method="weibull")])
+        paths.append(block[:, :kept].copy())
+    mean, lower, upper = (dict(zip(states, part.T, strict=True)) for part in np.concatenate(summaries, axis=1))
+    caveats = list(setting.caveats)
+    if diverged:
+        message = (
+            f"{diverged} of {count} draws diverged and are left out from there on. The twin is "
+            "unstable for this load or start: use a smaller one, or update from larger motion."
+        )
+        caveats.append(Caveat("diverged", message))
+    caveats += _range_caveats(found, mean)
+    drawn = dict(zip(states, np.concatenate(paths).T, strict=True))
+    return Forecast(setting.time, mean, lower, upper, drawn, diverged, tuple(caveats))
+
+
+def _range_caveats(found: Findings, mean: Mapping[str, np.ndarray]) -> list[Caveat]:
+    beyond = []
+    for name, values in mean.items():
+        low, high = found.ranges[name]
+        reach, margin = (np.nanmin(values), np.nanmax(values)), _MARGIN * (high - low)
+        if reach[0] < low - margin or reach[1] > high + margin:
+            beyond.append(f"{name} runs from {reach[0]:.3g} to {reach[1]:.3g} (data: {low:.3g} to {high:.3g})")
+    message = (
+        f"The forecast leaves the range of the data: {'; '.join(beyond)}. The bands cannot allow "
+        "for physics that the record did not reach; update from a record that covers it."
+    )
+    return [Caveat("extrapolation", message)] if beyond else []

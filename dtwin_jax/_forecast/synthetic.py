@@ -1,0 +1,72 @@
+"""Make records from a known model, to plan a test or to try the method."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from jaxtyping import ArrayLike
+
+from .._compute import double_precision
+from .._errors import InputError, check_keys, one_of, whole_number
+from .._formulations.common import DiffusionTerm
+from .._formulations.direct import evaluated
+from .._model import Model
+from .._records import Record
+from .._terms import evaluate
+from .scenario import given_scenario
+from .solver import SOLVERS, Draw, System, ensemble
+
+
+@double_precision
+def simulate(
+    model: Model,
+    time: ArrayLike,
+    inputs: Mapping[str, ArrayLike] | ArrayLike | None = None,
+    initial: Mapping[str, float] | ArrayLike | None = None,
+    *,
+    sensors: Sequence[str] | None = None,
+    noise: float = 0.0,
+    diffusion: Mapping[str, float | str] | None = None,
+    paths: int = 1,
+    input_shape: str = "held",
+    solver: str = "runge-kutta",
+    substeps: int = 4,
+    seed: int = 0,
+) -> list[Record]:
+    """One record per path, with the inputs and `sensors` (expressions; by default the states).
+
+    `noise` is added to every channel, as a share of its standard deviation. `diffusion` gives the
+    intensity σ of a white force per equation, as a number or an expression of the states.
+    """
+    paths, seed = whole_number(paths, "paths", 1, 10**6), whole_number(seed, "seed", 0)
+    if not 0 <= noise < np.inf:
+        raise InputError(f"noise must be a share of 0 or more, such as 0.05, not {noise!r}.")
+    setting = given_scenario(model, time, inputs, initial, None, input_shape)
+    check_keys(diffusion or {}, list(model.equations), "diffusion")
+    squares = {n: model._parse(str(v), "The diffusion") ** 2 for n, v in (diffusion or {}).items()}
+    weights, terms = [], []
+    for name, square in squares.items():
+        weight, shape = square.as_coeff_Mul()
+        weights.append(float(weight))
+        terms.append(DiffusionTerm(name, name, sympy.S.One if shape == 1 else shape))
+    system = System.of(model, (), (), terms, one_of(solver, SOLVERS, "solver"))
+    draws = Draw(np.zeros((paths, 0)), np.zeros((paths, 0)), np.tile(weights, (paths, 1)))
+    step = float(np.median(np.diff(setting.time))) / whole_number(substeps, "substeps", 1)
+    start = np.tile(setting.start.mean, (paths, 1))
+    blocks = ensemble(system, draws, start, setting.intervals(step), setting.input_error, seed, False)
+    states = np.concatenate(list(blocks))
+    if np.isnan(states).any():
+        when = setting.time[np.isnan(states).any(axis=(1, 2))][0]
+        raise InputError(f"The simulation diverged at t = {when:g}. Check the model, or add substeps.")
+    measured = {n: model._parse(n, "The sensor", model._highest) for n in sensors or model.states}
+    rng, records = np.random.default_rng([seed, 1]), []
+    for path in states.transpose(1, 2, 0):
+        points: dict[str, Any] = dict(zip(model._variables, [setting.time, *path, *setting.inputs.T], strict=True))
+        mass = np.stack([evaluated(row, points) for row in model._mass], axis=1)
+        highest = np.linalg.solve(mass, evaluated(model._forces, points)[..., None])[..., 0]
+        points |= dict(zip(model._highest, highest.T, strict=True))
+        clean = {n: evaluate(e, points) for n, e in measured.items()} | {u: points[u] for u in model.inputs}
+        noisy = {n: v + noise * v.std() * rng.normal(size=len(v)) for n, v in clean.items()}
+        records.append(Record(setting.time, noisy))
+    return records

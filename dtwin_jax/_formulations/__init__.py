@@ -1,0 +1,1 @@
+"""Ways to turn records into a regression problem. None of them knows the sampler."""

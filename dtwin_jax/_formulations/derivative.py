@@ -1,0 +1,100 @@
+"""The `derivative` formulation: regress the highest derivatives, less the nominal model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import interpolate
+
+from .._errors import InputError
+from .._inputs import InputSpectrum
+from .._model import Model
+from .._observations import Series
+from . import direct
+from .common import Formulated, Task, screen
+from .whiteness import whiteness_caveats
+
+_DEGREE = 7
+_EDGE = 4  # samples at each end whose differentiated values are too poor to regress on
+
+
+def formulate(task: Task) -> Formulated:
+    model, all_series = task.model, task.observations.series
+    measured = direct.direct_columns(task, "derivative")
+    differenced = any(name not in record for record in measured for name in model._highest)
+    shapes = [task.input_shape] if task.input_shape else _plausible_shapes(all_series, differenced)
+    results = []
+    for shape in shapes:
+        pairs = zip(all_series, measured, strict=True)
+        records = [_completed(model, series, record, shape) for series, record in pairs]
+        rows = direct.joined(records)
+        points = {name: rows[name] for name in model._variables}
+        usable, caveats = screen(task.terms, points)
+        highest = np.stack([rows[name] for name in model._highest], axis=1)
+        inertia = direct.inertia_of(model, points, highest)
+        parts, residuals = direct.drift_parts(task, usable, points, inertia)
+        misfit = np.log(np.mean(residuals**2, axis=0) + 1e-300).sum()
+        results.append((misfit, shape, records, points, caveats, inertia, parts, residuals))
+    _, shape, records, points, caveats, inertia, parts, residuals = min(results, key=lambda r: r[0])
+    fit = direct.fit_of(model, inertia, residuals)
+    caveats += direct.noise_caveats(measured, list(model.equations))
+    if not differenced:  # differentiating colours any error, harmlessly
+        large = {n: f[2] for n, f in fit.items() if np.std(f[0] - f[1]) > 1e-4 * np.std(f[0])}
+        caveats += whiteness_caveats(large, 1.0)
+    step = direct.longest_step(task, points, np.diff(all_series[0].time))
+    raw = [{**r, **{u: r[f"{u} as sampled"] for u in model.inputs}} for r in records]
+    return Formulated(
+        parts=parts,
+        points=points,
+        lengths=[len(record["t"]) for record in records],
+        input_shape=shape,
+        longest_step=step,
+        caveats=caveats,
+        free_run=direct.exact_filter(model, task.terms, raw, shape, step).free_run_error,
+        fit=fit,
+        final=direct.final_state(model, points),
+    )
+
+
+def _plausible_shapes(all_series: tuple[Series, ...], differenced: bool) -> list[str]:
+    spectra = [InputSpectrum.of(samples) for samples in all_series[0].inputs.T]
+    if differenced and spectra:
+        return ["held", "smooth"]
+    # Measured derivatives say nothing of what happens between samples.
+    return ["held" if all(s.level < 4 * s.floor for s in spectra) else "smooth"]
+
+
+def _completed(
+    model: Model, series: Series, measured: Mapping[str, np.ndarray], shape: str
+) -> dict[str, np.ndarray]:
+    """Time, states, inputs and highest derivatives, differentiating for those not measured."""
+    time = series.time
+    step = float(np.median(np.diff(time)))
+    elapsed = (time - time[0]) / step
+
+    def differentiated(samples: np.ndarray, times: int) -> np.ndarray:
+        return interpolate.make_interp_spline(elapsed, samples, k=_DEGREE)(elapsed, times) / step**times
+
+    columns, depth = {"t": time, **measured}, 0
+    for name, top in model._orders.items():
+        if name not in measured:
+            raise InputError(
+                f"{series.source} has no column for {name}, and the derivative method can only "
+                "differentiate what is measured. Add the column, or use the filter method."
+            )
+        source = 0
+        for order in range(1, top + 1):
+            if name + "'" * order in measured:
+                source = order
+            else:
+                columns[name + "'" * order] = differentiated(columns[name + "'" * source], order - source)
+        depth = max(depth, top - source)
+    for name, samples in zip(model.inputs, series.inputs.T, strict=True):
+        columns[name] = columns[f"{name} as sampled"] = samples
+        if depth and shape in ("held", "linear"):
+            # The differentiator blurs a jump or a kink in the input; blur the input alike.
+            mean = samples.mean()
+            pieces = [np.diff(samples) / np.diff(time) * (shape == "linear"), samples[:-1] - mean]
+            integral = interpolate.PPoly(np.array(pieces), time).antiderivative(depth)
+            columns[name] = differentiated(integral(time), depth) + mean
+    inner = slice(_EDGE, -_EDGE) if len(columns) > 1 + len(measured) + 2 * len(model.inputs) else slice(None)
+    return {name: values[inner] for name, values in columns.items()}

@@ -1,0 +1,232 @@
+"""What the paper's two frameworks share: regression on states that are taken as exact."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from scipy.sparse import csgraph
+
+from .._errors import Caveat, InputError
+from .._kalman.kernels import Belief, Noise, Parameters
+from .._kalman.passes import Filter
+from .._kalman.segments import Segment
+from .._model import Dynamics, Model
+from .._observations import Series
+from .._problem import RegressionProblem
+from .._subsets import Constraints, most_probable
+from .._terms import Basis, Term, evaluate, symbol
+from .common import Part, Task
+
+ROWS = 1024  # of the design matrix that exist at any one time
+_ACCURACY = 1e-5  # share of the forces below which an error may be rounding or truncation
+_NOISY = 0.01
+
+Points = Mapping[str, Float[np.ndarray, " sample"]]
+
+
+def moments(
+    basis: Basis,
+    usable: Bool[Array, " expression"],
+    points: Float[Array, "sample variable"],
+    targets: Float[Array, "sample target"],
+    weights: Float[Array, " sample"],
+) -> Float[Array, "column column"]:
+    """The weighted Gram matrix of the expressions followed by the targets."""
+    design = jax.vmap(basis.only(usable))(points)[:, jnp.argsort(basis.order)] * usable
+    rows = jnp.concatenate([design, targets], axis=1) * jnp.sqrt(weights)[:, None]
+    return jnp.matmul(rows.T, rows, precision="highest")
+
+
+_moments = jax.jit(moments)
+
+
+def problems_of(
+    expressions: Sequence[Any],
+    usable: np.ndarray,
+    points: Points,
+    targets: Float[np.ndarray, "sample target"],
+    weights: Float[np.ndarray, "sample target"] | None = None,
+) -> list[RegressionProblem]:
+    """One regression per target, gathered block by block."""
+    if weights is not None and targets.shape[1] > 1:
+        pairs = zip(targets.T[:, :, None], weights.T[:, :, None], strict=True)
+        return [problems_of(expressions, usable, points, *pair)[0] for pair in pairs]
+    basis, count, size = Basis.of(expressions, list(points)), len(targets), len(expressions)
+    total = np.zeros((size + targets.shape[1],) * 2)
+    for start in range(0, count, ROWS):
+        rows = np.minimum(np.arange(start, start + ROWS), count - 1)
+        weight = (np.arange(start, start + ROWS) < count) * (1.0 if weights is None else weights[rows, 0])
+        block = np.stack([values[rows] for values in points.values()], axis=1)
+        total += _moments(basis, usable, block, targets[rows], weight)
+    return [
+        RegressionProblem(total[:size, :size], total[:size, k], total[k, k], np.asarray(float(count)))
+        for k in range(size, len(total))
+    ]
+
+
+def least_squares_start(problem: RegressionProblem, constraints: Constraints) -> tuple[np.ndarray, float]:
+    """The most probable coefficients, and the variance of what they leave."""
+    energy, count = float(problem.energy), float(problem.count)
+    variance = max(energy / count, 1e-300)
+    best = most_probable(problem, constraints, variance)
+    for _ in range(8):
+        left = max(energy - best.explained, 1e-12 * energy, 1e-300) / count
+        if left > 0.8 * variance:
+            break
+        variance = left
+        best = most_probable(problem, constraints, variance, best.active)
+    return best.coefficients, variance
+
+
+def drift_parts(
+    task: Task,
+    usable: np.ndarray,
+    points: Points,
+    inertia: Float[np.ndarray, "sample equation"],
+    weights: Float[np.ndarray, "sample equation"] | None = None,
+) -> tuple[list[Part], Float[np.ndarray, "sample equation"]]:
+    """A regression for each set of equations that share terms, and the residuals of the best fit."""
+    model, terms = task.model, task.terms
+    targets = inertia - evaluated(model._forces, points)
+    if not np.isfinite(targets).all():
+        raise InputError("The nominal model is not finite on the record. Check its domain and units.")
+    expressions = list(dict.fromkeys(term.expression for term in terms))
+    place = {expression: index for index, expression in enumerate(expressions)}
+    which = np.array([place[term.expression] for term in terms])
+    shared = problems_of(expressions, np.isin(np.arange(len(place)), which[usable]), points, targets, weights)
+    loads = Dynamics.of(model, terms).loads
+    constraints = Constraints.of(terms, usable)
+    floors = _ACCURACY**2 * np.sum(inertia**2 * (1.0 if weights is None else weights), axis=0)
+
+    def weighed(row: int, columns: np.ndarray, variance: float) -> RegressionProblem:
+        own, load = shared[row].take(which[columns]), loads[row, columns]
+        gram, moment = own.gram * np.outer(load, load), own.moment * load
+        energy = own.energy + floors[row]
+        return RegressionProblem(gram / variance, moment / variance, energy / variance, own.count)
+
+    parts, coefficients = [], np.zeros(len(terms))
+    count, labels = csgraph.connected_components((loads != 0) @ (loads != 0).T)
+    for rows in (np.flatnonzero(labels == label) for label in range(count)):
+        columns = np.flatnonzero(loads[rows].any(axis=0))
+        if not columns.size:
+            continue
+        own = constraints.take(columns)
+        variances = [1.0]
+        if len(rows) > 1:
+            variances = [least_squares_start(weighed(row, columns, 1.0), own)[1] for row in rows]
+        pieces = [weighed(row, columns, v) for row, v in zip(rows, variances, strict=True)]
+        problem = sum(pieces[1:], pieces[0])
+        coefficients[columns] = least_squares_start(problem, own)[0]
+        parts.append(Part(problem, own, columns, coefficients[columns] != 0))
+    chosen = np.flatnonzero(coefficients)
+    fitted = evaluated([terms[k].expression for k in chosen], points) @ (loads * coefficients).T[chosen]
+    return parts, targets - fitted
+
+
+def evaluated(expressions: Sequence[Any], points: Points) -> Float[np.ndarray, "sample expression"]:
+    table = np.zeros((len(points["t"]), len(expressions)))
+    for column, expression in enumerate(expressions):
+        table[:, column] = evaluate(expression, points)
+    return table
+
+
+def inertia_of(
+    model: Model, points: Points, highest: Float[np.ndarray, "sample equation"]
+) -> Float[np.ndarray, "sample equation"]:
+    return np.stack([(evaluated(row, points) * highest).sum(axis=1) for row in model._mass], axis=1)
+
+
+def direct_columns(task: Task, method: str) -> list[dict[str, np.ndarray]]:
+    """Each record's measured states and derivatives, which must be complete."""
+    settings = (task.unknowns, task.sensor_noise, task.input_noise, task.diffusion)
+    if any(settings):
+        raise InputError(
+            f"The {method} method takes neither noise levels nor unknowns inside terms. "
+            "Leave them out, or use the filter method."
+        )
+    names = (*task.model.states, *task.model._highest)
+    if others := [name for name in task.observations.sensors if name not in names]:
+        raise InputError(
+            f"The {method} method needs sensors of single states, and cannot use {others[0]}. "
+            "Leave that column out, or use the filter method."
+        )
+    records = []
+    for series in task.observations.series:
+        records.append({})
+        for name, samples in zip(task.observations.sensors, series.values.T, strict=True):
+            missing = np.isnan(samples)
+            if missing.any() and not missing.all():
+                raise InputError(
+                    f"{series.source}: {name} is NaN or empty at t = {series.time[missing][0]:g}, "
+                    f"and the {method} method needs every sample. Use the filter method."
+                )
+            if not missing.any():
+                records[-1][name] = samples
+    return records
+
+
+def noise_caveats(records: Sequence[Mapping[str, np.ndarray]], names: Sequence[str]) -> list[Caveat]:
+    """Warn if coordinates that should be smooth are rough."""
+    rough = {
+        name
+        for record in records
+        for name in names
+        if np.mean(np.diff(record[name], 4) ** 2) / 70 > _NOISY**2 * record[name].var() > 0
+    }
+    message = (
+        f"{', '.join(sorted(rough))} carries noise above {_NOISY:.0%} of its size, and this method "
+        "takes states as exact, so its terms and intervals are biased. Use the filter method."
+    )
+    return [Caveat("noisy_states", message)] if rough else []
+
+
+def joined(records: Sequence[Points]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([record[name] for record in records]) for name in records[0]}
+
+
+def longest_step(task: Task, points: Points, steps: np.ndarray) -> float:
+    """For later simulation: a tenth of a radian of the nominal model's fastest motion."""
+    step = float(np.median(steps))
+    if task.substeps:
+        return 1.02 * step / task.substeps
+    model = task.model
+    rates = [
+        np.std(points[name + "'"]) / (np.std(points[name]) or np.inf)
+        for name in model.states
+        if name + "'" in model.states
+    ]
+    return 1.02 * step / max(1, int(np.ceil(max(rates, default=0.0) * step / 0.1)))
+
+
+def exact_filter(
+    model: Model, terms: Sequence[Term], records: Sequence[Points], shape: str, step: float
+) -> Filter:
+    """A filter with a perfect sensor on every state, for free runs from the first samples."""
+    size, equations, inputs = len(model.states), len(model.equations), np.zeros(len(model.inputs))
+    series = [
+        Series("", r["t"], *(evaluated(list(map(symbol, n)), r) for n in (model.inputs, model.states)))[: 4 * ROWS]
+        for r in records[:4]
+    ]
+    return Filter(
+        Dynamics.of(model, terms, (), list(map(symbol, model.states))),
+        Parameters(np.zeros(len(terms)), np.zeros(0), np.zeros(size)),
+        Noise(np.zeros(size), inputs, inputs, np.zeros(equations), np.zeros((equations, 1 + 2 * size))),
+        [Belief(each.values[0], np.zeros((size, size))) for each in series],
+        [Segment(each, np.zeros_like(each.inputs)).blocks(shape, step) for each in series],
+        [len(each) for each in series],
+    )
+
+
+def fit_of(model: Model, inertia: np.ndarray, residuals: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        name: np.array([total, total - left, left / (left.std() or 1.0)])
+        for name, total, left in zip(model._highest, inertia.T, residuals.T, strict=True)
+    }
+
+
+def final_state(model: Model, points: Points) -> Belief:
+    size = len(model.states)
+    return Belief(np.array([points[name][-1] for name in model.states]), np.zeros((size, size)))

@@ -1,0 +1,5 @@
+"""The `filter` formulation: regress a Kalman filter's innovations on their sensitivities."""
+
+from .formulate import formulate
+
+__all__ = ["formulate"]

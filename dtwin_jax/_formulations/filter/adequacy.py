@@ -1,0 +1,99 @@
+"""Ask whether the library can explain the record, by offering it shapes that it lacks."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import sympy
+from scipy import special
+
+from ..._errors import Caveat
+from ..._kalman.kernels import Belief
+from ..._model import Dynamics
+from ..._subsets import Constraints
+from ..._terms import FUNCTIONS, Term, affine_form, evaluate, show, symbol
+from ..common import Task
+from .selection import Selection, select
+
+_PROBE_COST = 4.0
+_PATCHWORK_COST = 9.0  # of the terms in one place; beyond it they are a curve fit, not physics
+_MOST_VARIABLES = 8  # that get the full set of probes
+
+
+def adequacy_caveats(
+    task: Task, selection: Selection, start_priors: list[Belief], points: Mapping[str, np.ndarray]
+) -> list[Caveat]:
+    count, fitted = len(task.terms), selection.fitted
+    probes = list(_probes(task, points))
+    terms = [*task.terms, *(probe for probe, _ in probes)]
+    sensors = list(task.observations.sensors.values())
+    coefficients = np.concatenate([fitted.parameters.coefficients, np.zeros(len(probes))])
+    widened = fitted.along_same_path(
+        dynamics=Dynamics.of(task.model, terms, task.unknowns, sensors),
+        parameters=fitted.parameters._replace(coefficients=coefficients),
+    )
+    known = selection.constraints
+    usable = np.concatenate([known.allowed[:count], np.ones(len(probes), bool)])
+    constraints = Constraints.of(terms, usable, known.cost[count:].tolist())
+    wider = select(widened, constraints, start_priors, tuple(task.unknowns))
+    probed = slice(count, count + len(probes))
+    suspects = {probes[index][1] for index in np.flatnonzero(wider.best.active[probed])}
+    if wider.best.score < selection.best.score * selection.variance / wider.variance + 1:
+        suspects = set()
+    active = np.insert(selection.best.active, count, np.zeros(len(probes), bool))
+    variables = dict.fromkeys(name for _, name in probes)
+    for name in variables:
+        columns = count + np.flatnonzero([each == name for _, each in probes])
+        if _chance(wider, active, columns, selection.variance) < 1e-3 / len(variables):
+            suspects.add(name)
+    costs: dict[tuple[str, ...], float] = {}
+    for term, chosen in zip(task.terms, selection.best.active, strict=False):
+        costs[term.equations] = costs.get(term.equations, 0.0) + chosen * term.cost
+    if not suspects and max(costs.values(), default=0.0) <= _PATCHWORK_COST:
+        return []
+    cause = (
+        f"A dependence on {' and '.join(sorted(suspects))} that no term has fits the record better"
+        if suspects
+        else "It takes a patchwork of unusual terms to fit the record"
+    )
+    message = (
+        f"{cause}, so the terms shown may only approximate the change, within the data's range. "
+        "Add terms of your own, such as a clearance max(x - a, 0) or friction tanh(x'/w)."
+    )
+    return [Caveat("library_incomplete", message)]
+
+
+def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term, str]]:
+    """Kinks, dead zones and saturations in each state and along each link."""
+    places = [
+        Term(symbol(state), ((state.rstrip("'"), 1.0),)) for state in task.model.states
+    ] + [t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None]
+    few = len(places) <= _MOST_VARIABLES
+    for place in places:
+        values = evaluate(place.expression, points)
+        if not np.ptp(values) > 0:
+            continue
+        z, size = place.expression, np.abs(values)
+        kinks = np.quantile(values, np.linspace(0.06, 0.94, 8) if few else [0.25, 0.75])
+        gaps = np.quantile(size, [0.25, 0.5, 0.7, 0.9] if few else [0.6])
+        widths = size.max() * np.array([0.03, 0.1, 0.25, 0.6] if few else [0.2])
+        ramp = FUNCTIONS["max"]
+        shapes = [ramp(z - float(kink), 0) for kink in kinks]
+        shapes += [ramp(z - float(gap), 0) - ramp(-z - float(gap), 0) for gap in gaps + 1e-300]
+        shapes += [sympy.tanh(z / float(width), evaluate=False) for width in widths]
+        for shape in shapes:
+            yield Term(shape, place.loads, _PROBE_COST), show(z)
+
+
+def _chance(wider: Selection, active: np.ndarray, columns: np.ndarray, variance: float) -> float:
+    """The probability that noise alone lets `columns` explain as much as they do."""
+    gram, moment = np.asarray(wider.problem.gram), np.asarray(wider.problem.moment)
+    index = np.concatenate([np.flatnonzero(active), columns[np.diag(gram)[columns] > 0]])
+    norms = np.sqrt(np.diag(gram)[index])
+    gram, moment = gram[np.ix_(index, index)] / np.outer(norms, norms), moment[index] / norms
+    count = int(active.sum())
+    weights = np.linalg.lstsq(gram[:count, :count], gram[:count, count:], rcond=1e-13)[0]
+    sizes, directions = np.linalg.eigh(gram[count:, count:] - gram[count:, :count] @ weights)
+    real = sizes > 1e-8
+    scores = (moment[count:] - moment[:count] @ weights) @ directions[:, real]
+    statistic = np.sum(scores**2 / sizes[real]) / variance
+    return float(special.chdtrc(real.sum(), statistic)) if real.any() else 1.0

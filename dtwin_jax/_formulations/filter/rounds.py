@@ -1,0 +1,231 @@
+"""Alternate between fitting the noise, selecting terms and relinearising, until all settle."""
+
+import math
+
+import numpy as np
+
+from ..._errors import Caveat, InputError
+from ..._inputs import SHAPES
+from ..._kalman.guess import first_belief, guess
+from ..._kalman.kernels import Belief, Block, Parameters
+from ..._kalman.noise import Levels, fit_noise, noise_of
+from ..._kalman.passes import Filter
+from ..._kalman.segments import segments_of
+from ..._model import Dynamics
+from ..._subsets import Constraints
+from ..common import Task, screen
+from .disturbance import first_levels, sparse_diffusion, with_given_diffusion
+from .selection import Selection, columns_of, select
+
+_MOST_ROUNDS = 25
+_OFFSET_COST = 0.5
+_WIDE = 10.0  # prior deviation of an initial state, in its typical sizes
+_MOST_SUBSTEPS = 64
+
+
+class Rounds:
+    """The state of the iteration. `run` leaves its last regression in `selection`."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.unknowns = task, tuple(task.unknowns)
+        model, sensors = task.model, task.observations.sensors
+        self.segments = segments_of(task.observations.series)
+        series = [segment.series for segment in self.segments]
+        self.rough = guess(model, sensors, series)
+        self.step = float(np.median(np.concatenate([np.diff(each.time) for each in series])))
+        self.levels, self.free, self.limits = first_levels(task, self.segments, self.rough)
+        white = np.any(self.limits.input_level < 4 * self.limits.input_floor)
+        self.shape = task.input_shape or ("held" if white or not model.inputs else "smooth")
+        self.substeps = task.substeps or math.ceil(self.rough.frequency * self.step / 0.3)
+        starts = [first_belief(model, list(sensors), each, self.rough) for each in series]
+        self.start_priors = [Belief(s.mean, _WIDE**2 * s.covariance) for s in starts]
+        self.fitted = Filter(
+            Dynamics.of(model, task.terms, task.unknowns, list(sensors.values())),
+            Parameters(
+                np.zeros(len(task.terms)),
+                np.array([unknown.centre for unknown in task.unknowns]),
+                np.zeros(len(sensors)),
+            ),
+            noise_of(self.levels, self.limits),
+            starts,
+            self._blocks(self.shape),
+            [len(each) for each in series],
+        )
+        self.caveats: list[Caveat] = []
+        self.narrower = [start.covariance for start in starts]
+        self.count = 0
+        self.selection: Selection
+
+    def run(self) -> bool:
+        """Whether the iteration settled."""
+        self._start()
+        settled = self._settle()
+        for refine in (self._choose_shape, self._choose_diffusion):
+            if refine():
+                settled = self._settle()
+        return settled
+
+    def _start(self) -> None:
+        """Find initial states and noise for the nominal model, which the first terms are read from."""
+        for _ in range(4):
+            if np.isfinite(self.fitted.misfit) or self.task.substeps:
+                break
+            self._set_substeps(4 * self.substeps)
+        if not np.isfinite(self.fitted.misfit):
+            raise InputError(
+                "The filter cannot follow the record with the nominal model: its states overflow. "
+                "Check the units of time and of the columns against the model's, and its signs."
+            )
+        self._choose_substeps()
+        for _ in range(2):
+            self._fit_noise()
+            selection = self._select(self.fitted, with_terms=False)
+            self._adopt(selection.moved(0 * selection.change, 1.0, self.unknowns), selection)
+
+    def _settle(self) -> bool:
+        supports = [columns_of(self.fitted.parameters) != 0]
+        for _ in range(_MOST_ROUNDS):
+            self.count += 1
+            self.task.progress(f"filtering, round {self.count}")
+            self._choose_substeps()
+            gain = self._fit_noise()
+            self.selection = self._select(self.fitted)
+            self._search_unknowns()
+            if self.count == 2:
+                self._choose_shape()
+            selection = self.selection
+            before, after = (selection.squares(share * selection.change) for share in (0, 1))
+            size = abs(before - after) + selection.unknowns_lag
+            tolerance = selection.variance * (1 + 1e-4 * float(selection.problem.count))
+            # Rivals of equal merit may take turns for ever; the sampler weighs them.
+            familiar = any(np.array_equal(selection.best.active, old) for old in supports[-4:])
+            if familiar and max(size / 2, gain) < tolerance:
+                return True
+            supports.append(selection.best.active)
+            if not self._step(selection, (before - after) / 2) and gain < tolerance:
+                return size < 20 * tolerance
+        return False
+
+    def _step(self, selection: Selection, promised: float) -> bool:
+        """Move to the selected terms, or as far towards them as improves the likelihood."""
+        # The sensitivities leave out the gain's own change, so a small step need not go downhill.
+        slack = 2 * selection.variance - min(2 * promised, 0.0)
+        for share in (1.0, 0.5, 0.2, 0.05):
+            trial = selection.moved(selection.change, share, self.unknowns)
+            if trial.misfit < selection.fitted.misfit + slack * share:
+                self._adopt(trial, selection)
+                return True
+        return False
+
+    def _adopt(self, trial: Filter, selection: Selection) -> None:
+        # The regression's covariance is the filter's initial one plus the smoothed one. Halving
+        # it tends to the smoothed one, and the path then starts where the record says it did.
+        self.narrower = [taken.covariance / 2 for taken in selection.regression.starts]
+        if np.isfinite(trial.misfit):
+            self.fitted = trial
+
+    def _fit_noise(self) -> float:
+        levels = self.levels._replace(input=np.where(self.free.input, self.levels.input.clip(-8, 4), self.levels.input))
+        levels, _, gain = fit_noise(self.fitted, levels, self.free, self.limits)
+        self._set_levels(levels)
+        return gain
+
+    def _set_levels(self, levels: Levels) -> None:
+        starts = [
+            Belief(start.mean, _within(covariance, self.rough.state_size))
+            for start, covariance in zip(self.fitted.starts, self.narrower, strict=True)
+        ]
+        trial = self.fitted.replace(noise=noise_of(levels, self.limits), starts=starts)
+        if np.isfinite(trial.misfit):
+            self.levels, self.fitted = levels, trial
+
+    def _select(self, fitted: Filter, with_terms: bool = True) -> Selection:
+        names = [unknown.name for unknown in self.unknowns]
+        values = dict(zip(names, fitted.parameters.unknowns, strict=True))
+        usable, self.caveats = screen(self.task.terms, {**self.points(fitted), **values})
+        costs = np.full(len(fitted.parameters.offsets), _OFFSET_COST if with_terms else np.inf)
+        constraints = Constraints.of(self.task.terms, usable & with_terms, costs.tolist())
+        return select(fitted, constraints, self.start_priors, self.unknowns)
+
+    def points(self, fitted: Filter) -> dict[str, np.ndarray]:
+        """Time, filtered states and inputs at every sample."""
+        columns = [fitted.gathered("time"), *fitted.states.T, *fitted.gathered("inputs")[:, 0].T]
+        return dict(zip(self.task.model._variables, columns, strict=True))
+
+    def _search_unknowns(self) -> None:
+        """Scan the ranges of unknowns whose terms are not in yet: no slope leads them there."""
+        parameters = self.fitted.parameters
+        present = [t for t, c in zip(self.task.terms, parameters.coefficients, strict=True) if c]
+        taken = {variable.name for term in present for variable in term.expression.free_symbols}
+        idle = np.array([unknown.name not in taken for unknown in self.unknowns], bool)
+        if not idle.any() or self.count > 6:
+            return
+        from scipy.stats import qmc
+
+        rng = np.random.default_rng(self.count)
+        for shares in qmc.Halton(len(idle), seed=rng).random(min(12 * idle.sum(), 48)):
+            values = [u.at(share) for u, share in zip(self.unknowns, shares, strict=True)]
+            moved = parameters._replace(unknowns=np.where(idle, values, parameters.unknowns))
+            self._consider(self.fitted.replace(parameters=moved), margin=0.0)
+
+    def _consider(self, rival: Filter, margin: float) -> bool:
+        """Switch to `rival` if its best terms explain the record better, by `margin`."""
+        if not np.isfinite(rival.misfit):
+            return False
+        selection = self._select(rival)
+        variance = min(selection.variance, self.selection.variance)
+        better = selection.loss(variance) < self.selection.loss(variance) - margin
+        if better:
+            self.fitted, self.selection = rival, selection
+        return better
+
+    def _choose_shape(self) -> bool:
+        first = self.shape
+        if self.task.model.inputs and self.task.input_shape is None:
+            self.task.progress("choosing the input's shape between samples")
+            for shape in reversed(SHAPES):
+                if shape != first and self._consider(self.fitted.replace(blocks=self._blocks(shape)), 3.0):
+                    self.shape = shape
+        return self.shape != first
+
+    def _choose_diffusion(self) -> bool:
+        self.task.progress("selecting the diffusion")
+        before = self.levels
+        levels, self.free = with_given_diffusion(self.task, before, self.free)
+        levels = sparse_diffusion(self.fitted, levels, self.free, self.limits, self.selection.variance)
+        self._set_levels(levels)
+        return self.levels is not before
+
+    def _choose_substeps(self) -> None:
+        """Short enough that Runge-Kutta's error in frequency is far below what the data resolve."""
+        if self.task.substeps:
+            return
+        fitted = self.fitted
+        steps = fitted.gathered("step")
+        rows = np.flatnonzero(steps)
+        rows = rows[:: max(1, len(rows) // 100)]
+        growth = np.linalg.eigvals(fitted.gathered("transition")[rows]).astype(complex)
+        rate = (np.abs(np.log(growth + 1e-300)) / steps[rows, None]).max()
+        clarity = np.min(np.sqrt(fitted.noise.sensor) / self.rough.sensor_size)
+        tolerance = np.clip(0.2 * clarity / math.sqrt(len(steps)), 1e-8, 1e-4)
+        needed = math.ceil(rate * self.step / (120 * tolerance) ** 0.25)
+        needed = min(max(needed, 1), _MOST_SUBSTEPS)
+        if not self.substeps / 2 < needed <= self.substeps:
+            self._set_substeps(needed)
+
+    def _set_substeps(self, substeps: int) -> None:
+        self.substeps = substeps
+        self.fitted = self.fitted.replace(blocks=self._blocks(self.shape))
+
+    @property
+    def longest_step(self) -> float:
+        return 1.02 * self.step / self.substeps
+
+    def _blocks(self, shape: str) -> list[list[Block]]:
+        return [segment.blocks(shape, self.longest_step) for segment in self.segments]
+
+
+def _within(covariance: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Scaled so that no state is more uncertain than its typical size."""
+    scale = np.minimum(1.0, sizes / np.sqrt(np.abs(np.diag(covariance))))
+    return covariance * np.outer(scale, scale)

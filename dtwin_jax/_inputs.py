@@ -1,0 +1,66 @@
+"""Inputs between their samples, and the noise on them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft, interpolate
+
+SHAPES = {"held": 0, "linear": 1, "cubic": 3, "smooth": 7}
+POWERS = 8
+
+
+def polynomials(
+    time: Float[np.ndarray, " sample"], values: Float[np.ndarray, "sample input"], shape: str
+) -> Float[np.ndarray, "sample power input"]:
+    """Each input over each step, as a polynomial in the fraction of the step gone by."""
+    result = np.zeros((len(time), POWERS, values.shape[1]))
+    result[:, 0] = values
+    degree = min(SHAPES[shape], len(time) - 1 - len(time) % 2)
+    if degree > 0 and values.size:
+        elapsed = (time - time[0]) / np.mean(np.diff(time))
+        spline = interpolate.make_interp_spline(elapsed, values, k=degree)
+        steps = np.diff(elapsed)[:, None]
+        for power in range(1, degree + 1):
+            result[:-1, power] = spline(elapsed[:-1], power) * steps**power / math.factorial(power)
+    return result
+
+
+def polynomial_at(polynomial: Float[Any, "power input"], fraction: Any) -> Float[Any, " input"]:
+    value = polynomial[-1]
+    for power in range(len(polynomial) - 2, -1, -1):
+        value = value * fraction + polynomial[power]
+    return value
+
+
+@dataclass(frozen=True)
+class InputSpectrum:
+    """What a measured input says about white noise on it.
+
+    Given noise of variance v, the best linear estimate of the true input is `samples - v *
+    whitened`, and in the band that carries the input's power it errs by v (1 - v / level).
+    """
+
+    floor: float  # the lowest level of the spectrum, which the noise cannot exceed
+    level: float
+    whitened: Float[np.ndarray, " sample"]
+
+    @classmethod
+    def of(cls, samples: Float[np.ndarray, " sample"]) -> "InputSpectrum":
+        centred = samples - samples.mean()
+        # The cosine transform leaks little, since it does not join the two ends.
+        transform = np.asarray(fft.dct(centred, norm="ortho"))
+        width = min(len(samples), max(16, round(math.sqrt(len(samples)))))
+        band = np.minimum(np.arange(len(samples)) // width, len(samples) // width - 1)
+        power = np.bincount(band, transform**2) / np.bincount(band)
+        if not power.min() > 0:
+            return cls(0.0, math.inf, np.zeros(len(samples)))
+        scatter = math.exp(3.5 * math.sqrt(2 / width))
+        floor = power.min()
+        for _ in range(4):
+            floor = power[power <= floor * scatter].mean()
+        power = np.where(power <= floor * scatter, floor, power)
+        whitened = np.asarray(fft.idct(transform / power[band], norm="ortho"))
+        return cls(float(floor), float(power @ power / power.sum()), whitened)

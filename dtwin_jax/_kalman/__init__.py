@@ -1,0 +1,1 @@
+"""The extended Kalman filter: compiled passes, and the host code that feeds them."""

@@ -1,0 +1,97 @@
+"""Cut records into unbroken segments, and those into blocks of one length.
+
+Every kernel sees blocks of `BLOCK` samples, so a record of another length compiles nothing.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._inputs import InputSpectrum, polynomials
+from .._observations import Series
+from .kernels import Block
+
+BLOCK = 1024
+_LONGEST_BRIDGE = 20  # in typical steps; after a longer gap the state is taken as unknown
+
+
+@dataclass(frozen=True)
+class Segment:
+    series: Series
+    input_gap: Float[np.ndarray, "sample input"]
+
+    @functools.cached_property
+    def spectra(self) -> list[InputSpectrum]:
+        return [InputSpectrum.of(samples) for samples in self.series.inputs.T]
+
+    def blocks(self, shape: str, longest_step: float, length: int = BLOCK) -> list[Block]:
+        """With inputs of this shape, and Runge-Kutta steps no longer than `longest_step`."""
+        series = self.series
+        step = np.diff(series.time, append=series.time[-1])
+        whitened = np.array([spectrum.whitened for spectrum in self.spectra])
+        seen = np.isfinite(series.values)
+        whole = Block(
+            series.time,
+            step,
+            np.ceil(step / longest_step * (1 - 1e-6)).astype(int),
+            polynomials(series.time, series.inputs, shape),
+            polynomials(series.time, whitened.reshape(-1, len(series)).T, shape),
+            self.input_gap,
+            np.where(seen, series.values, 0.0),
+            seen,
+        )
+        return [
+            jax.device_put(padded(Block(*(a[start : start + length] for a in whole)), length))
+            for start in range(0, len(series), length)
+        ]
+
+
+def padded(block: Block, length: int) -> Block:
+    """Extended to `length` by samples that take no time and show nothing."""
+    count = len(block.time)
+    repeated = Block(*(array[np.minimum(np.arange(length), count - 1)] for array in block))
+    for array in (repeated.step, repeated.substeps, repeated.seen):
+        array[count:] = 0
+    return repeated
+
+
+def segments_of(records: Sequence[Series]) -> list[Segment]:
+    segments = []
+    for series in records:
+        steps = np.diff(series.time)
+        typical = float(np.median(steps))
+        edges = [0, *(np.flatnonzero(steps > _LONGEST_BRIDGE * typical) + 1), len(series)]
+        segments += [_bridged(series[a:b], typical) for a, b in zip(edges, edges[1:], strict=False)]
+    return segments
+
+
+def _bridged(series: Series, typical: float) -> Segment:
+    """Put back the rows that an evenly sampled record has lost, as unmeasured samples."""
+    ratios = np.diff(series.time) / typical
+    counts = np.rint(ratios).astype(int)
+    if not (np.any(counts > 1) and counts.min() > 0 and np.abs(ratios - counts).max() < 0.05):
+        return Segment(series, np.zeros_like(series.inputs))
+    kept = np.concatenate([[0], np.cumsum(counts)])
+    rows = np.arange(kept[-1] + 1)
+    values = np.full((len(rows), series.values.shape[1]), np.nan)
+    values[kept] = series.values
+    inputs = np.zeros((len(rows), series.inputs.shape[1]))
+    gap = np.zeros_like(inputs)
+    spans = np.where(np.isin(rows, kept), 0, np.repeat([*counts, 0], [*counts, 1]))
+    for column, samples in enumerate(series.inputs.T):
+        centred = samples - samples.mean()
+        inputs[:, column] = line = np.interp(rows, kept, samples)
+        for span in np.unique(spans[spans > 0]):
+            # How well would interpolation across such a span do where the input is known?
+            reach = min((span + 1) // 2, (len(samples) - 1) // 2)
+            ends = (centred[: len(centred) - 2 * reach] + centred[2 * reach :]) / 2
+            middle = centred[reach : len(centred) - reach]
+            trust = np.clip(ends @ middle / max(ends @ ends, 1e-300), 0.0, 1.0)
+            lost = spans == span
+            inputs[lost, column] = samples.mean() + trust * (line[lost] - samples.mean())
+            gap[lost, column] = np.mean((middle - trust * ends) ** 2) * (1 + trust * (span - 2))
+    return Segment(Series(series.source, np.interp(rows, kept, series.time), inputs, values), gap)

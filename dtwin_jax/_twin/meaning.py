@@ -1,0 +1,124 @@
+"""Say in an engineer's words what a term means for the nominal model."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._model import Model
+from .._terms import Term, canonical, evaluate, symbol
+from .findings import Findings
+
+
+@dataclass(frozen=True)
+class Move:
+    """A change of a number in the nominal model."""
+
+    name: str
+    nominal: float
+    change: float
+    sd: float
+
+    def __str__(self) -> str:
+        if not self.nominal:
+            return f"{self.name}: from 0 to {plus_minus(self.change, self.sd)}"
+        change, sd = 100 * self.change / self.nominal, 100 * self.sd / abs(self.nominal)
+        digits = _decimals(sd, most=3)
+        return (
+            f"{self.name}: {change:+.{digits}f}% ± {sd:.{digits}f}% "
+            f"(from {self.nominal:.5g} to {self.nominal + self.change:.5g})"
+        )
+
+
+def _decimals(sd: float, most: int) -> int:
+    return min(max(1 - math.floor(math.log10(sd)), 0), most) if sd > 0 else most
+
+
+def plus_minus(mean: float, sd: float) -> str:
+    """With as many digits as the deviation warrants."""
+    digits = 2 + math.floor(math.log10(abs(mean) / sd)) if mean and sd > 0 else 3
+    return f"{number(mean, min(max(digits, 2), 7))} ± {number(sd, 2)}"
+
+
+def number(value: float, digits: int = 4) -> str:
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.0f}" if 10**digits <= abs(rounded) < 1e7 else f"{rounded:.{digits}g}"
+
+
+def label(model: Model, term: Term) -> str:
+    """The term's name, and where it acts if there is a choice."""
+    return term.name if len(model.equations) == 1 else f"{term.name} in {', '.join(term.equations)}"
+
+
+def moves(findings: Findings) -> dict[int, Move]:
+    """For each selected term that the nominal model has already, which of its numbers moved."""
+    found = {}
+    for index in np.flatnonzero(findings.selected):
+        term, (mean, sd) = findings.terms[index], findings.summary[:2, index]
+        for name, nominal, slopes in _numbers(findings.nominal, term):
+            if (ratio := _ratio(findings.nominal, term, slopes)) is not None:
+                found[int(index)] = Move(name, nominal, mean / ratio, sd / abs(ratio))
+                break
+    return found
+
+
+def _numbers(model: Model, term: Term) -> Iterator[tuple[str, float, list[Any]]]:
+    """Numbers of the model, each with its value and the slopes of the forces in it."""
+    for name, value in model.parameters.items():
+        parameter = symbol(name)
+        holders = [n for n, r in zip(model.equations, model._residuals, strict=True) if r.has(parameter)]
+        if set(holders) == set(term.equations):
+            slopes = [-residual.diff(parameter) for residual in model._residuals]
+            if not any(slope.has(parameter) for slope in slopes):
+                yield name, value, [model._numeric(slope) for slope in slopes]
+    if len(term.loads) == 1:
+        row = list(model.equations).index(term.equations[0])
+        for part in sympy.Add.make_args(model._forces[row]):
+            factor, shape = canonical(part)
+            slopes = [np.sign(factor) * shape if r == row else sympy.S.Zero for r in range(len(model.equations))]
+            yield f"coefficient of {label(model, term)}", abs(factor), slopes
+
+
+def _ratio(model: Model, term: Term, slopes: list[Any]) -> float | None:
+    """r if the slopes are r times the term in every equation."""
+    factor, shape = canonical(term.expression)
+    ratios = []
+    for name, slope in zip(model.equations, slopes, strict=True):
+        if name in term.equations:
+            own_factor, own_shape = canonical(slope)
+            if own_shape != shape or not own_factor:
+                return None
+            ratios.append(own_factor / (factor * dict(term.loads)[name]))
+    return ratios[0] if np.allclose(ratios, ratios[0], rtol=1e-9, atol=0) else None
+
+
+def statements(findings: Findings) -> list[str]:
+    """One line per selected term, the weightiest first."""
+    model, moved, lines = findings.nominal, moves(findings), []
+    weights = np.abs(findings.coefficients) * np.sqrt(np.abs(np.diag(findings.gram)))
+    for index in sorted(np.flatnonzero(findings.selected), key=lambda k: -weights[k]):
+        term, (mean, sd) = findings.terms[index], findings.summary[:2, index]
+        if index in moved:
+            where = f"{term.place}: {term.meaning} " if term.meaning else ""
+            lines.append(f"{where}{moved[index]}")
+        elif term.meaning:
+            # A stiffness or a damping is positive when it resists, whichever way the equation is written.
+            row = list(model.equations).index(term.equations[0])
+            resisting = -np.sign(np.mean(evaluate(model._mass[row][row], findings.points)))
+            lines.append(f"{term.place}: {term.meaning} {plus_minus(resisting * mean, sd)}")
+        else:
+            lines.append(f"{', '.join(term.equations)}: new term {term.name}, {plus_minus(mean, sd)}")
+    return lines
+
+
+def verdict(findings: Findings) -> str:
+    chance = findings.changed
+    shown = "above 0.99" if chance > 0.99 else "below 0.01" if chance < 0.01 else f"{chance:.2f}"
+    if findings.selected.any():
+        words = "The system has changed" if chance >= 0.95 else "The system may have changed"
+    else:
+        words = "No change was found" if chance < 0.5 else "The record hints at a change but names no term"
+    return f"{words} (probability of a change: {shown})."
