@@ -9,13 +9,15 @@ import numpy as np
 
 from .._errors import InputError, suggest
 from .body import Body
-from .cells import decimal_mark, kind
+from .cells import decimal_marks, kind
 from .clock import Samples, elapsed, row_number
 from .layout import PROBE_ROWS, Layout, prevailing
 from .options import Options, check_size
 from .record import listing, remedy
 from .table import Column, Table
 from .units import time_unit_of
+
+_SLASH = "\N{DIVISION SLASH}"
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,8 @@ def to_column(heading: str, values: Any, source: str, options: Options, unit: st
     cells = [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in array.tolist()]
     probe = cells[:PROBE_ROWS]
     places = ((row_number(row), cell) for row, cell in enumerate(probe))
-    decimal = options.decimal or decimal_mark(places, source)
-    layout = Layout(1, 1, [prevailing([*map(kind, probe)])], [heading], [unit], decimal, [])
+    decimals = [options.decimal] if options.decimal else decimal_marks([places], source)
+    layout = Layout(1, 1, [prevailing([*map(kind, probe)])], [heading], [unit], decimals, [])
     body = Body(layout, source, options, "row")
     body.add_columns(range(1, len(cells) + 1), [cells])
     return body.table().columns[0]
@@ -128,16 +130,20 @@ def flatten(value: Any, path: str, found: dict[str, Variable]) -> dict[str, Vari
             found[path or "array"] = Variable(value)
             return found
     for name, child in children:
-        flatten(child, f"{prefix}{name}", found)
+        flatten(child, prefix + escaped(name), found)
     return found
 
 
+def escaped(name: Any) -> str:
+    """A name such as `v [m/s]` or `Dev1/ai0` as one part of a path."""
+    return str(name).replace("/", _SLASH)
+
+
 def _name(path: str) -> str:
-    """The last part of a path that is more than a cell's number. A unit may hold a slash."""
-    stem = path.split("[")[0].split("(")[0]
-    parts = stem.split("/")
-    parts[-1] += path[len(stem) :]
-    return next((part for part in reversed(parts) if not part.isdigit()), parts[-1])
+    """The last part of a path that is more than a cell's number."""
+    parts = path.split("/")
+    name = next((part for part in reversed(parts) if not part.isdigit()), parts[-1])
+    return name.replace(_SLASH, "/")
 
 
 def _chosen(
@@ -147,7 +153,8 @@ def _chosen(
     if options.groups:
         every, arrays = arrays, {}
         for group in (group.strip("/") for group in options.groups):
-            members = {p: v for p, v in every.items() if f"{p}/".startswith(f"{group}/")}
+            prefix = escaped(f"{group}/")
+            members = {p: v for p, v in every.items() if escaped(f"{p}/").startswith(prefix)}
             if not members:
                 raise _choice(f"there is no {group!r}", every, source, suggest(group, every))
             arrays |= members

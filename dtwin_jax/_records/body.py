@@ -48,7 +48,7 @@ class Body:
     def add_columns(self, numbers: Any, columns: list[Any]) -> None:
         """Add a block by its columns, each either cells or an array of floats."""
         for n, parts in enumerate(self._parts):
-            cells = columns[n] if n < len(columns) else [""] * len(numbers)
+            cells: Any = columns[n] if n < len(columns) else [""] * len(numbers)
             parsed = isinstance(cells, np.ndarray) and cells.dtype == float
             parts.append(cells.copy() if parsed else self._parse(n, numbers, cells))
         self._numbers.append(numbers)
@@ -77,7 +77,7 @@ class Body:
         return Table(columns, self.notes, locate=self._locate)
 
     def _parse(self, n: int, numbers: Sequence[int], cells: Sequence[Cell]) -> np.ndarray:
-        sort, decimal = self.layout.kinds[n], self.layout.decimal
+        sort, decimal = self.layout.kinds[n], self.layout.decimals[n]
         if sort == "stamp":
             values = [
                 parse_stamp(str(cell)) or (NO_STAMP if kind(cell) == "missing" else None)
@@ -118,7 +118,7 @@ class Body:
         wanted = "date or time" if self.layout.kinds[n] == "stamp" else "number"
         advice = "Correct it, or leave the cell empty for a missing sample."
         if wanted == "number" and kind(cell) == "number":
-            other = "," if self.layout.decimal == "." else "."
+            other = "," if self.layout.decimals[n] == "." else "."
             advice = "If its decimal mark is right, " + remedy(f'decimal="{other}"') + "."
         return InputError(
             f"{self.source}: {self.word} {number} has {str(cell).strip()[:40]!r} in "

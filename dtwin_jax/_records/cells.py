@@ -52,23 +52,30 @@ def kind(cell: Cell) -> str:
     return "stamp" if is_stamp(str(cell)) else "word"
 
 
-def decimal_mark(cells: Iterable[tuple[str, Cell]], source: str) -> str:
-    """The decimal mark that the cells, each given with its place, agree on."""
-    evidence: dict[str, str] = {}
-    for place, cell in cells:
-        if isinstance(cell, str) and ("," in cell or "." in cell):
-            fits = "".join(mark for mark in ".," if to_number(cell, mark) is not None)
-            # Left to itself, 1.234 has a decimal point; 1,234 may mean either.
-            if fits and (len(fits) == 1 or "," in cell):
-                evidence.setdefault(fits, f"{cell.strip()!r} in {place}")
-    if "." in evidence and "," in evidence:
-        raise InputError(
-            f"{source} mixes decimal points ({evidence['.']}) with decimal commas "
-            f"({evidence[',']}). Write all its numbers one way."
-        )
-    if list(evidence) == [".,"]:
-        raise InputError(
-            f"{source}: the comma of {evidence['.,']} may mark decimals or thousands. To say "
-            "which, " + remedy('decimal="," or decimal="."') + "."
-        )
-    return "," if "," in evidence else "."
+def decimal_marks(columns: Iterable[Iterable[tuple[str, Cell]]], source: str) -> list[str]:
+    """Each column's decimal mark, from its cells (given with their places) or its neighbours'."""
+    found: list[dict[str, str]] = []
+    for cells in columns:
+        found.append({})
+        for place, cell in cells:
+            if isinstance(cell, str) and ("," in cell or "." in cell):
+                fits = "".join(mark for mark in ".," if to_number(cell, mark) is not None)
+                # Left to itself, 1.234 has a decimal point; 1,234 may mean either.
+                if fits and (len(fits) == 1 or "," in cell):
+                    found[-1].setdefault(fits, f"{cell.strip()!r} in {place}")
+    shown = {mark for evidence in found for mark in evidence} - {".,"}
+    marks = []
+    for evidence in found:
+        own = {*evidence} - {".,"}
+        if len(own) == 2:
+            raise InputError(
+                f"{source} mixes decimal points ({evidence['.']}) and decimal commas "
+                f"({evidence[',']}) in one column. Write its numbers one way."
+            )
+        if not own and len(shown) != 1 and evidence:
+            raise InputError(
+                f"{source}: the comma of {evidence['.,']} may mark decimals or thousands. To say "
+                "which, " + remedy('decimal="," or decimal="."') + "."
+            )
+        marks.append("," if (own or shown) == {","} else ".")
+    return marks

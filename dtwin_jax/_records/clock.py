@@ -61,7 +61,8 @@ def rounded_step(stamps: Samples) -> float | None:
     step = (stamps[-1] - stamps[0]) / (count - 1)
     if steps.min() < 0 or np.ptp(steps) <= 1e-7 * step:
         return None
-    quantum = _quantum(stamps)
+    precision = 2 * float(np.spacing(np.abs(stamps).max()))
+    quantum = precision if np.ptp(steps) <= 2 * precision else _quantum(stamps)
     coarsest = float(np.max(quantum))
     if np.ptp(steps) > 2.01 * coarsest or stamps[-1] - stamps[0] < 4 * coarsest:
         return None
@@ -94,7 +95,7 @@ def _looks_like_dropped_rows(steps: Samples, quantum: float) -> bool:
     if abs(np.median(steps[:10_001]) - quantum) > 0.01 * quantum:
         return False
     odd = np.count_nonzero(np.abs(steps - quantum) > 0.5 * quantum)
-    return odd < max(4, 0.01 * len(steps))
+    return bool(odd < max(4, 0.01 * len(steps)))
 
 
 def _quantum(stamps: Samples) -> Samples | float:

@@ -87,7 +87,8 @@ class Description:
 
 def describe(record: Record) -> Description:
     """Summarise the sampling and each channel of a record, timed or not."""
-    time, timing = record.time, {}
+    time = record.time
+    timing: dict[str, Any] = {}
     axis, step = np.arange(len(record), dtype=float), 1.0
     if time is not None:
         timing = {"start": float(time[0]), "duration": float(time[-1] - time[0])}
@@ -139,7 +140,8 @@ def _clipped(values: Samples) -> int:
     for edge, inner in ((0, slice(1, 4)), (-1, slice(-4, -1))):
         at = values == levels[edge]
         # A quantised sine visits its top level up to 2.4 times as often as the next.
-        if counts[edge] > 3 * counts[inner].max() and (at[2:] & at[1:-1] & at[:-2]).any():
+        often = counts[edge] > max(3 * counts[inner].max(), len(values) / 1000)
+        if often and (at[2:] & at[1:-1] & at[:-2]).any():
             total += int(counts[edge])
     return total
 
@@ -150,12 +152,16 @@ def _peaks(values: Samples) -> list[float]:
 
     if len(values) < 16 or values.min() == values.max():
         return []
-    length = min(max(len(values) // 4, min(len(values), 256)), 1 << 16)
-    _, power = signal.welch(values / np.abs(values).max(), nperseg=length, detrend="linear")
+    length = min(max(len(values) // 2, min(len(values), 256)), 1 << 16)
+    _, power = signal.welch(values / np.abs(values).max(), nperseg=length)
     level = np.log(power + 1e-24)
-    floor = max(level.max() - np.log(100), np.median(level) + np.log(10))
+    floor = max(level.max() - np.log(100), np.median(level) + np.log(30))
     peaks, _ = signal.find_peaks(level, height=floor, prominence=np.log(10))
-    peaks = peaks[np.argsort(-level[peaks])][:3]
+    peaks = peaks[np.argsort(-level[peaks])][:100]
+    # The ripple on one resonance is not several frequencies.
+    peaks = peaks[[not (abs(peaks[:n] - peak) < 0.1 * peak).any() for n, peak in enumerate(peaks)]][
+        :3
+    ]
     # The vertex of a parabola through three bins places a peak between them.
     before, top, after = level[peaks - 1], level[peaks], level[peaks + 1]
     return ((peaks + 0.5 * (before - after) / (before - 2 * top + after - 1e-12)) / length).tolist()

@@ -23,7 +23,7 @@ def detect_encoding(data: bytes) -> str:
     head = data[:4096]
     # Mostly-ASCII text in a wide encoding has its zero bytes at fixed places.
     zeros = tuple(head[lane::4].count(0) > len(head) / 8 for lane in range(4))
-    wide = {
+    wide: dict[tuple[bool, ...], str] = {
         (False, True, False, True): "utf-16-le",
         (True, False, True, False): "utf-16-be",
         (False, True, True, True): "utf-32-le",

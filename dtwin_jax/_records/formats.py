@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .arrays import Variable, flatten, from_frame, from_variables
+from .arrays import Variable, escaped, flatten, from_frame, from_variables
 from .body import Body
 from .cells import Cell
 from .encoding import decode_text
@@ -93,7 +93,7 @@ def read_numpy(path: Path, source: str, options: Options) -> Table:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         for name in archive.files:
             try:
-                flatten(archive[name], name, found)
+                flatten(archive[name], escaped(name), found)
             except ValueError as error:
                 if "allow_pickle" not in str(error):
                     raise
@@ -187,6 +187,8 @@ def read_wav(path: Path, source: str, options: Options) -> Table:
 def read_tdms(path: Path, source: str, options: Options) -> Table:
     with path.open("rb") as stream:
         file = _require("nptdms", "labview", source).TdmsFile.read(stream)
+    if file.file_status.incomplete_final_segment:
+        raise ValueError("its last segment is incomplete")
     found = {}
     for channel in (channel for group in file.groups() for channel in group.channels()):
         about, time = channel.properties, None
@@ -195,13 +197,9 @@ def read_tdms(path: Path, source: str, options: Options) -> Table:
                 len(channel)
             )
         unit = str(about.get("unit_string", ""))
-        # NI names channels such as Dev1/ai0, and a slash would split the path.
-        name = f"{channel.group_name}/{channel.name.replace('/', '_')}"
+        name = f"{escaped(channel.group_name)}/{escaped(channel.name)}"
         found[name] = Variable(channel[:], unit, time)
-    table = from_variables(found, source, options)
-    if file.file_status.incomplete_final_segment:
-        table.notes.append("The file is cut short: its last segment is incomplete.")
-    return table
+    return from_variables(found, source, options)
 
 
 def read_uff(path: Path, source: str, options: Options) -> Table:
@@ -216,7 +214,7 @@ def read_uff(path: Path, source: str, options: Options) -> Table:
         raise InputError(
             f"{source} has no time responses (data set 58, function type 1). Export them."
         )
-    labels = [entry["id1"].strip().replace("/", "_") for entry in series.values()]
+    labels = [escaped(entry["id1"].strip()) for entry in series.values()]
     distinct = len({*labels} - {"", "NONE"}) == len(labels)
     found = {}
     for (n, entry), label in zip(series.items(), labels, strict=True):
@@ -242,6 +240,9 @@ def _abscissa_unit(entry: dict[str, Any]) -> str:
 def read_lvm(path: Path, source: str, options: Options) -> Table:
     # The library's own `read` would load a pickle that lies beside the file.
     text = decode_text(path.read_bytes(), source, options.encoding)
+    # LabVIEW ends every line, and the library would pad a broken one.
+    if not text.endswith("\n"):
+        raise ValueError(f"line {len(text.splitlines())}, the last, does not end")
     content = _require("lvm_read", "labview", source).read_str(text.rstrip("\n") + "\n")
     found, count = {}, content["Segments"]
     layout = content.get("X_Columns", "One")
@@ -259,9 +260,7 @@ def read_lvm(path: Path, source: str, options: Options) -> Table:
                     data[:, n - 1 if layout == "Multi" else 0], "X_Value", "s", source
                 )
             unit = "".join(segment.get("Y_Unit_Label", [])[cell : cell + 1])
-            found.setdefault(names[n].replace("/", "_"), []).append(
-                Variable(data[:, n], unit, time)
-            )
+            found.setdefault(escaped(names[n]), []).append(Variable(data[:, n], unit, time))
     variables = {}
     for name, parts in found.items():
         time = np.concatenate([part.time for part in parts])

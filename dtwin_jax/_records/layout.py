@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._errors import InputError
-from .cells import Cell, decimal_mark, kind
+from .cells import Cell, decimal_marks, kind
 from .options import Options, check_size
 from .record import remedy
 from .units import seconds_in, split_heading, time_unit_of
@@ -33,7 +33,7 @@ class Layout:
     kinds: list[str]
     headings: list[str]
     units: list[str]
-    decimal: str
+    decimals: list[str]
     notes: list[str]
 
 
@@ -52,19 +52,25 @@ def find_layout(
             "channel and one row for each sample."
         )
     # Titles come first, so the later rows show what the data look like.
-    body = [sorts[i] for i in numeric[len(numeric) // 3 :]]
+    body = [sorts[i] for i in numeric[-max(3, len(numeric) // 2) :]]
     width = Counter(map(len, body)).most_common(1)[0][0]
     kinds = [prevailing([row[n] for row in body if n < len(row)]) for n in range(width)]
     data = [n for n, sort in enumerate(kinds) if sort != "other"]
     picked = [[row[n] if n < len(row) else "missing" for n in data] for row in sorts]
 
     def is_header(i: int) -> bool:
-        return len(sorts[i]) <= width or aligned
+        # "Date, 2025-01-31" and "Time, 10" are details of the export; "time, 1, 2" is a header.
+        detail = "stamp" in sorts[i] or ("number" in picked[i] and i < start - 1)
+        covers = "word" in picked[i] and "missing" not in picked[i][1:]  # bar an unnamed index
+        return covers and not detail and (aligned or len(sorts[i]) <= width)
 
     def is_wordy(i: int) -> bool:
         words, values = picked[i].count("word"), picked[i].count("number")
         named = _names_time(rows[i]) and "missing" not in picked[i]
-        return rows[i].comment or words > values or named or not {"number", "stamp"} & {*sorts[i]}
+        blank = {*map(_text, rows[i].cells)} <= {"", "-"}
+        title = "word" in sorts[i] and "number" not in sorts[i]
+        stamped = any(sorts[i][n : n + 1] == [kinds[n]] == ["stamp"] for n in data)
+        return rows[i].comment or (not stamped and (words > values or named or blank or title))
 
     whole = (i for i in numeric if "word" not in picked[i] and len(sorts[i]) > max(data, default=0))
     first = start = next((i for i in whole if "number" in picked[i]), numeric[0])
@@ -72,7 +78,7 @@ def find_layout(
     while start > 0 and not is_wordy(start - 1):
         start -= 1
     above = range(max(start - 4, 0), start)
-    full = [i for i in above if is_header(i) and _covers(picked[i]) and is_wordy(i)]
+    full = [i for i in above if is_header(i) and is_wordy(i)]
     full = [i for i in full if not (rows[i].comment and "number" in picked[i])] or (
         [i for i in full if _names_time(rows[i])]
     )
@@ -84,7 +90,7 @@ def find_layout(
             start += 1
         last = rows[start - 1] if start else Row(0, [], True)
         titled = last.comment or sum(bool(str(cell).strip()) for cell in last.cells) < 2
-        if not titled and options.names is None and "number" not in sorts[start - 1]:
+        if not titled and options.names is None and not {"number", "stamp"} & {*sorts[start - 1]}:
             raise InputError(
                 f"{source}: {word} {last.number} ({_show(last)}) does not name the {len(data)} "
                 f"columns of numbers below it. Mend it, or {remedy('names=[...]')}."
@@ -105,22 +111,25 @@ def find_layout(
         [] if i is None else [*map(_text, rows[i].cells)] for i in (header, unit_row)
     )
     count = max(width, len(headings))
-    decimal = options.decimal or decimal_mark(
-        (
-            (f"{word} {row.number}", row.cells[n])
-            for row in rows[start:]
-            for n in data
-            if n < len(row.cells) and not row.comment
-        ),
-        source,
+    samples = (
+        [
+            (f"{word} {r.number}", c)
+            for r in rows[start:]
+            if not r.comment
+            for c in r.cells[n : n + 1]
+        ]
+        for n in range(count)
     )
+    decimals = [options.decimal] * count if options.decimal else decimal_marks(samples, source)
+    if len({decimals[n] for n in data}) > 1:
+        notes.append("Some columns have decimal points and others decimal commas.")
     return Layout(
         rows[start].number,
         width,
         (kinds + ["other"] * count)[:count],
         (headings + [""] * count)[:count],
         ([re.sub(r"^[\[(](.*)[\])]$", r"\1", unit) for unit in units] + [""] * count)[:count],
-        decimal,
+        decimals,
         notes,
     )
 
@@ -128,11 +137,6 @@ def find_layout(
 def prevailing(sorts: list[str]) -> str:
     best = max(("number", "stamp"), key=sorts.count)
     return best if sorts.count(best) >= max(1, sorts.count("word")) else "other"
-
-
-def _covers(sorts: list[str]) -> bool:
-    """Whether a row has a heading over every column of data, bar an unnamed index."""
-    return "word" in sorts and "missing" not in sorts[1:]
 
 
 def _names_time(row: Row) -> bool:

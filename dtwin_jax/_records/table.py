@@ -96,13 +96,18 @@ def _named(
                 label = repr(name) if name else position
                 notes.append(f"The column {label} is left out: {column.why or 'it is empty'}.")
             continue
+        index = position == 1 and not (name or column.dated) and any(c.heading for c in columns)
+        if index and _counts_rows(column.values):
+            notes.append("The unnamed first column is left out: it counts the rows.")
+            continue
         name = name or f"column{position}"
         if name in named:
             raise InputError(
                 f"{source} has two columns named {name!r}. Rename one, or "
                 f"{remedy('names=[...]')} with a name for each column."
             )
-        named[name] = replace(column, unit=unit or column.unit)
+        unit = unit or column.unit
+        named[name] = replace(column, unit="" if unit == "-" else unit)
     return named
 
 
@@ -159,15 +164,18 @@ def _recognise(
     step = np.median(steps)
     # Evenly, but for gaps or rounding.
     if step > 0 and np.mean(np.abs(steps - step) <= 0.01 * step) > 0.9:
-        named = any(column.heading for column in columns.values())
-        if (steps == 1).all() and (named or options.rate) and not options.time_unit:
+        if options.rate and not options.time_unit and _counts_rows(channels[first]):
             del channels[first]
-            notes.append(f"The unnamed column {first!r} is left out: it counts the rows.")
+            notes.append(f"{first!r} is left out: it counts the rows.")
             return None
     elif rounded_step(channels[first]) is None:
         return None
     notes.append(f"{first!r} increases evenly, so it is taken as the time. If not, {other}.")
     return first
+
+
+def _counts_rows(values: Samples) -> bool:
+    return len(values) > 0 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def _rises(values: Samples) -> bool:

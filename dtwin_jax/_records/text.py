@@ -124,8 +124,8 @@ def _check_commas(
         layout.start > 1 or any(re.search(r",0\d|-0,", line) for line in data)
     ):
         raise InputError(
-            f"{source}: line {layout.start} ({data[0]!r}) may be two numbers, or one with a decimal "
-            "comma. To say which, " + remedy('decimal="." or decimal=","') + "."
+            f"{source}: line {layout.start} ({data[0]!r}) may be two numbers, or one with a "
+            "decimal comma. To say which, " + remedy('decimal="." or decimal=","') + "."
         )
 
 
@@ -141,8 +141,9 @@ def _add(body: Body, first: int, lines: list[str], delimiter: str | None) -> Non
     # NumPy parses exactly and fast. Whatever it refuses goes cell by cell, to find the line.
     fields = [("", float if sort == "number" else object) for sort in layout.kinds[: layout.width]]
     plain = lines
-    if layout.decimal == ",":
-        safe = delimiter != "," and "." not in text and "other" not in layout.kinds[: layout.width]
+    if "," in layout.decimals:
+        # Replacing commas is safe only where each of them is a decimal mark.
+        safe = delimiter != "," and "." not in text and "." not in layout.decimals
         plain = [line.replace(",", ".") for line in lines] if safe else []
     try:
         block: Any = plain and np.loadtxt(
