@@ -133,6 +133,15 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module, extra):
         read(path)
 
 
+def test_a_mat_file_that_crashes_its_parser_is_refused(tmp_path):
+    savemat(tmp_path / "a.mat", {"x": X})
+    content = bytearray((tmp_path / "a.mat").read_bytes())
+    content[-X.nbytes - 8] = 0  # the type of the values, which SciPy looks up unchecked
+    (tmp_path / "a.mat").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read(tmp_path / "a.mat")
+
+
 def test_wav_is_in_fractions_of_full_scale(tmp_path):
     wavfile.write(tmp_path / "a.wav", 8, np.array([[0, 192], [128, 64], [64, 128]], np.uint8))
     record = read(tmp_path / "a.wav", names=["x", "u"])

@@ -142,6 +142,8 @@ def test_names_and_units(load):
     assert record.units == {"v": "m/s", "a''": "g"}
     assert load("x,u\nmm,N\n1,2\n").units == {"x": "mm", "u": "N"}
     assert list(load("Time,12:00:00\nx,u\n1,2\n").channels) == ["x", "u"]
+    assert list(load('t,x"\n0,1\n').channels) == ["x''"]
+    assert load(",0,1\n0,5,6\n1,7,8\n")["0"].tolist() == [5, 7]
     assert load("T,x\n21,1\n20,2\n").time is None
 
 

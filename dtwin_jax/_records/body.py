@@ -76,7 +76,7 @@ class Body:
         ]
         return Table(columns, self.notes, locate=self._locate)
 
-    def _parse(self, n: int, numbers: Sequence[int], cells: Sequence[Cell]) -> np.ndarray:
+    def _parse(self, n: int, numbers: Sequence[int], cells: Any) -> np.ndarray:
         sort, decimal = self.layout.kinds[n], self.layout.decimals[n]
         if sort == "stamp":
             values = [

@@ -3,7 +3,6 @@
 import datetime
 import importlib
 import itertools
-import math
 import warnings
 import zipfile
 from pathlib import Path
@@ -104,17 +103,6 @@ def read_numpy(path: Path, source: str, options: Options) -> Table:
             "are never loaded. Save plain arrays of numbers."
         )
     return from_variables(found, source, options, skipped)
-
-
-def read_matlab(path: Path, source: str, options: Options) -> Table:
-    from scipy.io import loadmat, whosmat
-
-    with path.open("rb") as file:
-        check_size(source, values=sum(math.prod(shape) for _, shape, _ in whosmat(file)))
-        content = {name: v for name, v in loadmat(file).items() if not name.startswith("__")}
-    found = flatten(content, "", {})
-    numeric = {name: v for name, v in found.items() if v.data.dtype.kind in "biufc"}
-    return from_variables(numeric, source, options, [name for name in found if name not in numeric])
 
 
 def read_hdf5(path: Path, source: str, options: Options) -> Table:

@@ -44,6 +44,10 @@ def find_layout(
     check_size(source, columns=max((len(row.cells) for row in rows), default=0))
     rows = [row for row in rows if any(str(cell).strip() for cell in row.cells)]
     sorts = [[kind(cell) for cell in row.cells] for row in rows]
+    # pandas heads an unnamed table with ",0,1,2", which would pass for a row of data.
+    top = [*map(_text, rows[0].cells)] if rows else []
+    if len(top) > 1 and top == ["", *map(str, range(len(top) - 1))]:
+        sorts[0] = ["word"] * len(top)
     numeric = [i for i, row in enumerate(rows) if not row.comment and "number" in sorts[i]]
     if not numeric:
         found = f"{word} {rows[-1].number} holds {_show(rows[-1])}" if rows else "it is empty"

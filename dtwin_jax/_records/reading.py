@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import InputError, suggest
 from . import formats
 from .arrays import flatten, from_frame, from_variables
+from .matlab import read_matlab
 from .options import MAX_BYTES, Options, check_size
 from .record import Record
 from .table import Table, assemble
@@ -24,7 +25,7 @@ Reader = Callable[[Path, str, Options], Table]
 # Files are told by their first bytes, since extensions such as .dat and .xls mislead.
 _SIGNATURES: tuple[tuple[bytes, str, Reader], ...] = (
     (rb"\x89HDF|MATLAB 7\.3|.{512}\x89HDF", "HDF5", formats.read_hdf5),
-    (rb"MATLAB.{118}(\0\x01IM|\x01\0MI)", "MAT", formats.read_matlab),
+    (rb"MATLAB.{118}(\0\x01IM|\x01\0MI)", "MAT", read_matlab),
     (rb"\x93NUMPY", "NumPy", formats.read_numpy),
     (rb"PAR1[\0-\x1f]", "Parquet", formats.read_parquet),
     (rb"(RIFF|RIFX|RF64)....WAVE", "WAV", formats.read_wav),
@@ -144,7 +145,7 @@ def _format(head: bytes, path: Path, source: str) -> tuple[str, Reader] | None:
         return "xlsx or NPZ", _read_zip
     # Version 4 of MAT has no signature.
     if path.suffix.lower() == ".mat" and b"\0" in head[:4]:
-        return "MAT", formats.read_matlab
+        return "MAT", read_matlab
     return None
 
 

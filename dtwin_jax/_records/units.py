@@ -31,6 +31,8 @@ _PLAIN = str.maketrans(
 def split_heading(heading: str) -> tuple[str, str]:
     """`x [mm]` as ("x", "mm"). The unit is empty where the heading gives none."""
     text = " ".join(unicodedata.normalize("NFC", heading).translate(_PLAIN).split())
+    if text.count('"') == 1:  # x" is how x'' is often typed
+        text = text.replace('"', "''")
     match = _BRACKETED.fullmatch(text) if len(text) < 200 else None
     if match is None:
         return text, ""
