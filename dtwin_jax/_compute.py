@@ -4,8 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
+import jax.core
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 P = ParamSpec("P")
@@ -43,13 +44,31 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        arrays, static = eqx.partition((args, kwargs), eqx.is_array)
+        traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+        live = [isinstance(each, jax.core.Tracer) for each in traced.consts]
 
-        def body(arrays: Any) -> Any:
-            args, kwargs = eqx.combine(arrays, static)
-            return function(*args, **kwargs)
+        def body(arrays: list[jax.Array]) -> tuple[list[jax.Array], Any]:
+            given = iter(arrays)
+            constants = [
+                (next(given) if each.size else jnp.zeros(each.shape, each.dtype))
+                if passed
+                else each
+                for each, passed in zip(traced.consts, live, strict=True)
+            ]
+            # XLA aborts the process if it optimises away every use of an argument.
+            witness = sum(_first(array) for array in arrays)
+            return jax.core.eval_jaxpr(traced.jaxpr, constants), witness
 
-        result = jax.jit(body)(arrays)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        arrays = [c for c, passed in zip(traced.consts, live, strict=True) if passed and c.size]
+        outputs = set_xla_metadata(
+            jax.jit(body)(arrays), xla_cpu_small_call="true", inlineable="false"
+        )
+        results, _ = jax.lax.optimization_barrier(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+def _first(array: jax.Array) -> jax.Array:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return (jax.random.key_data(array) if is_key else array).ravel()[0].astype(float)

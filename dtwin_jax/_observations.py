@@ -90,7 +90,9 @@ def observe(model: Model, records: Sequence[Record], need_sensors: bool = True) 
         columns = (np.array(each).reshape(len(each), len(record)).T for each in (inputs, values))
         series.append(_without_empty_rows(model, Series(source, np.asarray(record.time), *columns)))
         if gaps := sum(int(np.isnan(column).sum()) for _, column in found.values()):
-            message = f"{source}: {gaps} sensor samples are NaN or empty, and count as not measured."
+            message = (
+                f"{source}: {gaps} sensor samples are NaN or empty, and count as not measured."
+            )
             caveats.append(Caveat("missing_samples", message))
     return Observations(sensors, tuple(series), tuple(dict.fromkeys(caveats)))
 
@@ -119,7 +121,11 @@ def _match(
         constant = form.pop("", 0.0)
         if len(form) == 1:
             ((variable, weight),) = form.items()
-            expression, samples, scale = symbol(variable), (samples - constant) / weight, scale / weight
+            expression, samples, scale = (
+                symbol(variable),
+                (samples - constant) / weight,
+                scale / weight,
+            )
         unit = record.units.get(name, "")
         if scale == 1 and unit.split("/")[0] in _NOT_SI:
             message = (

@@ -83,7 +83,15 @@ def read_archive(path: str | os.PathLike[str], builders: Mapping[str, Callable[[
         raise InputError(f"{source} is not a valid {kind} file ({error}). {remedy}") from None
 
 
-_MALFORMED = (ValueError, KeyError, IndexError, TypeError, AttributeError, OverflowError, RecursionError)
+_MALFORMED = (
+    ValueError,
+    KeyError,
+    IndexError,
+    TypeError,
+    AttributeError,
+    OverflowError,
+    RecursionError,
+)
 
 
 def _digest(members: Mapping[str, bytes]) -> bytes:

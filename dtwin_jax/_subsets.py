@@ -26,7 +26,9 @@ class Constraints:
     sign: Float[np.ndarray, " column"]
 
     @classmethod
-    def of(cls, terms: Sequence[Term], usable: np.ndarray, extra: Sequence[float] = ()) -> "Constraints":
+    def of(
+        cls, terms: Sequence[Term], usable: np.ndarray, extra: Sequence[float] = ()
+    ) -> "Constraints":
         """For terms, followed by unconstrained columns with the costs `extra`."""
         none = np.zeros(len(extra), bool)
         return cls(
@@ -58,7 +60,9 @@ def most_probable(
     start: np.ndarray | None = None,
 ) -> Subset:
     """The best subset when errors have this variance; each term pays for its place and value."""
-    toll = np.log(max(constraints.allowed.sum(), 1)) + 0.5 * np.log(max(problem.count / variance, 2))
+    toll = np.log(max(constraints.allowed.sum(), 1)) + 0.5 * np.log(
+        max(problem.count / variance, 2)
+    )
     found = best_of_each_size(problem, constraints, lambda e: e / (2 * variance), toll, start=start)
     return max(found.values(), key=lambda subset: subset.score)
 
@@ -112,7 +116,10 @@ def best_of_each_size(
                 member, column = divmod(int(flat), scores.shape[1])
                 if np.isfinite(score := scores[member, column]):
                     old = beam[member]
-                    offer((*old, column) if scores is grown else old[:column] + old[column + 1 :], score)
+                    offer(
+                        (*old, column) if scores is grown else old[:column] + old[column + 1 :],
+                        score,
+                    )
         wrong = weights * constraints.sign[index] < 0
         scores = np.where((wrong & ~forced[index]).any(axis=1), -np.inf, merit(explained) - paid)
         member = int(np.argmax(scores))

@@ -56,7 +56,9 @@ def update(
     formulate = METHODS[one_of(method, METHODS, "method")]
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     seed = whole_number(seed, "seed", 0)
-    settings = dict(zip(_SETTINGS, (sensor_noise, input_noise, diffusion, input_shape, substeps), strict=True))
+    settings = dict(
+        zip(_SETTINGS, (sensor_noise, input_noise, diffusion, input_shape, substeps), strict=True)
+    )
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
     formulated = formulate(task)
     task.progress("sampling")
@@ -142,7 +144,9 @@ def _check_enough(observations: Observations) -> None:
     values = np.concatenate([series.values for series in observations.series])
     for name, samples in zip(observations.sensors, values.T, strict=True):
         if np.isnan(samples).all():
-            raise InputError(f"Every sample of the sensor {name} is NaN or empty. Remove its column.")
+            raise InputError(
+                f"Every sample of the sensor {name} is NaN or empty. Remove its column."
+            )
     if not np.any(np.nanmax(values, axis=0) > np.nanmin(values, axis=0)):
         raise InputError(
             f"The sensors ({', '.join(observations.sensors)}) are constant. Check that they were "

@@ -76,7 +76,9 @@ def chain(masses: int = 10, link: int = 5, loss: float = 0.1, **options: Any) ->
     equations = {}
     for i in range(1, masses + 1):
         below = ("x1", "x1'") if i == 1 else (f"(x{i} - x{i - 1})", f"(x{i}' - x{i - 1}')")
-        above = f" + c*(x{i}' - x{i + 1}') + k{i + 1}*(x{i} - x{i + 1}) = 0" if i < masses else " = {u}"
+        above = (
+            f" + c*(x{i}' - x{i + 1}') + k{i + 1}*(x{i} - x{i + 1}) = 0" if i < masses else " = {u}"
+        )
         equations[f"x{i}"] = f"x{i}'' + c*{below[1]} + k{i}*{below[0]}{above}"
     stretch = f"x{link} - x{link + 1}"
     return _example(

@@ -43,7 +43,11 @@ class Forecast:
         """Write a CSV file with `t` and, per state, `x`, `x_lower` and `x_upper`."""
         columns = {"t": self.time}
         for name, mean in self.mean.items():
-            columns |= {name: mean, f"{name}_lower": self.lower[name], f"{name}_upper": self.upper[name]}
+            columns |= {
+                name: mean,
+                f"{name}_lower": self.lower[name],
+                f"{name}_upper": self.upper[name],
+            }
         write_table(path, columns)
 
     def plot(self, measured: Any = None) -> "Figure":
@@ -71,10 +75,16 @@ def posterior_system(
         [found.diffusion_terms[k] for k in noises],
         solver,
     )
-    return system, Draw(found.draws[rows][:, terms], found.unknown_draws[rows], found.diffusion_draws[rows][:, noises])
+    return system, Draw(
+        found.draws[rows][:, terms],
+        found.unknown_draws[rows],
+        found.diffusion_draws[rows][:, noises],
+    )
 
 
-def drawn_states(belief: Belief, normals: Float[np.ndarray, "draw state"]) -> Float[np.ndarray, "draw state"]:
+def drawn_states(
+    belief: Belief, normals: Float[np.ndarray, "draw state"]
+) -> Float[np.ndarray, "draw state"]:
     spread = np.sqrt(np.abs(np.diag(belief.covariance)))
     scale = np.where(spread > 0, spread, 1.0)
     sizes, directions = np.linalg.eigh(belief.covariance / np.outer(scale, scale))
@@ -94,13 +104,19 @@ def forecast(
     longest = found.longest_step * (REACH if solver == "runge-kutta" else 0.02)
     kept = min(count, max(_KEPT_VALUES // (len(setting.time) * len(states)), 1))
     summaries, paths, diverged = [], [], 0
-    for block in ensemble(system, draws, initial, setting.intervals(longest), setting.input_error, seed, True):
+    for block in ensemble(
+        system, draws, initial, setting.intervals(longest), setting.input_error, seed, True
+    ):
         diverged = int(np.isnan(block[-1, :, 0]).sum())
         mean, quantile = (np.nanmean, np.nanquantile) if diverged else (np.mean, np.quantile)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            summaries.append([mean(block, axis=1), *quantile(block, [0.025, 0.975], axis=1, method="weibull")])
+            summaries.append(
+                [mean(block, axis=1), *quantile(block, [0.025, 0.975], axis=1, method="weibull")]
+            )
         paths.append(block[:, :kept].copy())
-    mean, lower, upper = (dict(zip(states, part.T, strict=True)) for part in np.concatenate(summaries, axis=1))
+    mean, lower, upper = (
+        dict(zip(states, part.T, strict=True)) for part in np.concatenate(summaries, axis=1)
+    )
     caveats = list(setting.caveats)
     if diverged:
         message = (
@@ -119,7 +135,9 @@ def _range_caveats(found: Findings, mean: Mapping[str, np.ndarray]) -> list[Cave
         low, high = found.ranges[name]
         reach, margin = (np.nanmin(values), np.nanmax(values)), _MARGIN * (high - low)
         if reach[0] < low - margin or reach[1] > high + margin:
-            beyond.append(f"{name} runs from {reach[0]:.3g} to {reach[1]:.3g} (data: {low:.3g} to {high:.3g})")
+            beyond.append(
+                f"{name} runs from {reach[0]:.3g} to {reach[1]:.3g} (data: {low:.3g} to {high:.3g})"
+            )
     message = (
         f"The forecast leaves the range of the data: {'; '.join(beyond)}. The bands cannot allow "
         "for physics that the record did not reach; update from a record that covers it."

@@ -56,7 +56,11 @@ def given_scenario(
         raise InputError("time must be two or more finite values that increase strictly.")
     if isinstance(inputs, Record):
         inputs = {name: inputs[name] for name in model.inputs}
-    if missing := [n for n in model.inputs if inputs is None or (isinstance(inputs, Mapping) and n not in inputs)]:
+    if missing := [
+        n
+        for n in model.inputs
+        if inputs is None or (isinstance(inputs, Mapping) and n not in inputs)
+    ]:
         raise InputError(
             f"The model needs the input {missing[0]!r}. Pass inputs={{{missing[0]!r}: values}}, "
             "with 0 for none."
@@ -65,7 +69,9 @@ def given_scenario(
     mean = _columns(initial, model.states, 1, "initial")[0]
     spread = _columns(initial_sd, model.states, 1, "initial_sd")[0]
     shape = one_of(input_shape, SHAPES, "input_shape")
-    return Scenario(time, values, shape, np.zeros(len(model.inputs)), Belief(mean, np.diag(spread**2)))
+    return Scenario(
+        time, values, shape, np.zeros(len(model.inputs)), Belief(mean, np.diag(spread**2))
+    )
 
 
 def _columns(given: Any, names: Sequence[str], count: int, title: str) -> np.ndarray:
@@ -105,7 +111,10 @@ def scenario(
     given = given_scenario(model, series.time, series.inputs, initial, initial_sd, shape)
     # The record's input is taken to be as noisy as the twin's was, as far as its spectrum allows.
     spectra = [InputSpectrum.of(samples) for samples in series.inputs.T]
-    noise = [min(found.input_noise.get(n, 0.0) ** 2, s.floor) for n, s in zip(model.inputs, spectra, strict=True)]
+    noise = [
+        min(found.input_noise.get(n, 0.0) ** 2, s.floor)
+        for n, s in zip(model.inputs, spectra, strict=True)
+    ]
     cleaned = np.array(series.inputs)
     for column, (variance, spectrum) in enumerate(zip(noise, spectra, strict=True)):
         cleaned[:, column] -= variance * spectrum.whitened
@@ -120,13 +129,18 @@ def scenario(
         )
         caveats += (Caveat("starts_at_rest", message),)
     if model.inputs and np.diff(series.time).max() > 1.9 * np.median(np.diff(series.time)):
-        message = "The record has gaps, across which the inputs were interpolated. Fill them if you can."
+        message = (
+            "The record has gaps, across which the inputs were interpolated. Fill them if you can."
+        )
         caveats += (Caveat("missing_samples", message),)
     return Scenario(series.time, cleaned, shape, np.sqrt(error), start, caveats)
 
 
 def twin_filter_parts(
-    found: Findings, sensors: Mapping[str, Any], sensor_noise: Sequence[float], input_error: np.ndarray
+    found: Findings,
+    sensors: Mapping[str, Any],
+    sensor_noise: Sequence[float],
+    input_error: np.ndarray,
 ) -> tuple[Dynamics, Parameters, Noise]:
     """The twin as the Kalman filter takes it; `sensor_noise` serves for sensors new to it."""
     model = found.nominal
@@ -137,7 +151,9 @@ def twin_filter_parts(
     return (
         Dynamics.of(model, found.terms, found.unknowns, list(sensors.values())),
         Parameters(found.coefficients, found.unknown_values, offsets),
-        Noise(np.square(spreads), 0 * input_error, input_error, np.zeros(len(diffusion)), diffusion),
+        Noise(
+            np.square(spreads), 0 * input_error, input_error, np.zeros(len(diffusion)), diffusion
+        ),
     )
 
 
@@ -151,12 +167,19 @@ def _estimated_start(
     head.values[START_SAMPLES:] = np.nan
     rough = guess(model, sensors, [head])
     floor = 1e-5 * rough.sensor_size
-    dynamics, parameters, noise = twin_filter_parts(found, sensors, rough.sensor_noise + floor, error)
-    centres, sizes = np.array([[np.mean(found.ranges[n]), np.ptp(found.ranges[n])] for n in model.states]).T
+    dynamics, parameters, noise = twin_filter_parts(
+        found, sensors, rough.sensor_noise + floor, error
+    )
+    centres, sizes = np.array(
+        [[np.mean(found.ranges[n]), np.ptp(found.ranges[n])] for n in model.states]
+    ).T
     sizes = np.where(sizes > 0, sizes, rough.state_size)
     mean = first_belief(model, list(sensors), head, rough).mean
     mean = np.where([name in sensors for name in model.states], mean, centres)
-    prior, start = Belief(mean, np.diag((3 * sizes) ** 2)), Belief(mean, np.diag((0.1 * sizes) ** 2))
+    prior, start = (
+        Belief(mean, np.diag((3 * sizes) ** 2)),
+        Belief(mean, np.diag((0.1 * sizes) ** 2)),
+    )
     blocks = [Segment(head, np.zeros_like(head.inputs)).blocks(shape, found.longest_step)]
     covariance = prior.covariance
     for _ in range(6):
@@ -167,5 +190,8 @@ def _estimated_start(
                 f"The twin cannot follow the first samples of {whole.source}. Check that the "
                 "record is in the units of the one the twin was made from."
             )
-        start, covariance = Belief(start.mean + taken.weights[:, 0], 0 * covariance), taken.covariance
+        start, covariance = (
+            Belief(start.mean + taken.weights[:, 0], 0 * covariance),
+            taken.covariance,
+        )
     return Belief(start.mean, covariance)

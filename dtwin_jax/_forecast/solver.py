@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._compute import fused, kernel
 from .._formulations.common import DiffusionTerm
 from .._inputs import polynomial_at
 from .._model import Dynamics, Model
@@ -88,12 +89,18 @@ class System(eqx.Module):
         normals: Float[Array, "2 equation"],
     ) -> Float[Array, " state"]:
         """Substep number `index` of an interval, driven by standard normal variates."""
-        dynamics, width = self.dynamics.weighted(draw.coefficients), interval.step / interval.substeps
+        dynamics, width = (
+            self.dynamics.weighted(draw.coefficients),
+            interval.step / interval.substeps,
+        )
         euler = self.solver == "euler-maruyama"
 
         def field(share: Any, state: Array, _: None) -> Array:
             fraction = (index + share) / interval.substeps
-            time, inputs = interval.time + fraction * interval.step, polynomial_at(interval.inputs, fraction)
+            time, inputs = (
+                interval.time + fraction * interval.step,
+                polynomial_at(interval.inputs, fraction),
+            )
 
             def point(state: Array) -> Array:
                 return jnp.concatenate([time[None], state, inputs, draw.unknowns])
@@ -131,7 +138,8 @@ def _cholesky(covariance: Array) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-@functools.partial(jax.jit, static_argnames="paired")
+@functools.partial(kernel, static_argnames="paired")
+@fused
 def run_block(
     system: System,
     draws: Draw,
@@ -164,7 +172,9 @@ def run_block(
             return jax.vmap(one, (0, 0, 0, None, 0))(draws, states, errors, index, normals)
 
         moved = jax.lax.fori_loop(0, interval.substeps, substep, states)
-        return jnp.where((jnp.abs(moved) < _HUGE).all(axis=1, keepdims=True), moved, jnp.nan), states
+        return jnp.where(
+            (jnp.abs(moved) < _HUGE).all(axis=1, keepdims=True), moved, jnp.nan
+        ), states
 
     return jax.lax.scan(across, states, (intervals, jax.random.split(key, len(intervals.time))))
 

@@ -54,19 +54,27 @@ def simulate(
     draws = Draw(np.zeros((paths, 0)), np.zeros((paths, 0)), np.tile(weights, (paths, 1)))
     step = float(np.median(np.diff(setting.time))) / whole_number(substeps, "substeps", 1)
     start = np.tile(setting.start.mean, (paths, 1))
-    blocks = ensemble(system, draws, start, setting.intervals(step), setting.input_error, seed, False)
+    blocks = ensemble(
+        system, draws, start, setting.intervals(step), setting.input_error, seed, False
+    )
     states = np.concatenate(list(blocks))
     if np.isnan(states).any():
         when = setting.time[np.isnan(states).any(axis=(1, 2))][0]
-        raise InputError(f"The simulation diverged at t = {when:g}. Check the model, or add substeps.")
+        raise InputError(
+            f"The simulation diverged at t = {when:g}. Check the model, or add substeps."
+        )
     measured = {n: model._parse(n, "The sensor", model._highest) for n in sensors or model.states}
     rng, records = np.random.default_rng([seed, 1]), []
     for path in states.transpose(1, 2, 0):
-        points: dict[str, Any] = dict(zip(model._variables, [setting.time, *path, *setting.inputs.T], strict=True))
+        points: dict[str, Any] = dict(
+            zip(model._variables, [setting.time, *path, *setting.inputs.T], strict=True)
+        )
         mass = np.stack([evaluated(row, points) for row in model._mass], axis=1)
         highest = np.linalg.solve(mass, evaluated(model._forces, points)[..., None])[..., 0]
         points |= dict(zip(model._highest, highest.T, strict=True))
-        clean = {n: evaluate(e, points) for n, e in measured.items()} | {u: points[u] for u in model.inputs}
+        clean = {n: evaluate(e, points) for n, e in measured.items()} | {
+            u: points[u] for u in model.inputs
+        }
         noisy = {n: v + noise * v.std() * rng.normal(size=len(v)) for n, v in clean.items()}
         records.append(Record(setting.time, noisy))
     return records

@@ -72,7 +72,10 @@ def _completed(
     elapsed = (time - time[0]) / step
 
     def differentiated(samples: np.ndarray, times: int) -> np.ndarray:
-        return interpolate.make_interp_spline(elapsed, samples, k=_DEGREE)(elapsed, times) / step**times
+        return (
+            interpolate.make_interp_spline(elapsed, samples, k=_DEGREE)(elapsed, times)
+            / step**times
+        )
 
     columns, depth = {"t": time, **measured}, 0
     for name, top in model._orders.items():
@@ -86,7 +89,9 @@ def _completed(
             if name + "'" * order in measured:
                 source = order
             else:
-                columns[name + "'" * order] = differentiated(columns[name + "'" * source], order - source)
+                columns[name + "'" * order] = differentiated(
+                    columns[name + "'" * source], order - source
+                )
         depth = max(depth, top - source)
     for name, samples in zip(model.inputs, series.inputs.T, strict=True):
         columns[name] = columns[f"{name} as sampled"] = samples
@@ -96,5 +101,9 @@ def _completed(
             pieces = [np.diff(samples) / np.diff(time) * (shape == "linear"), samples[:-1] - mean]
             integral = interpolate.PPoly(np.array(pieces), time).antiderivative(depth)
             columns[name] = differentiated(integral(time), depth) + mean
-    inner = slice(_EDGE, -_EDGE) if len(columns) > 1 + len(measured) + 2 * len(model.inputs) else slice(None)
+    inner = (
+        slice(_EDGE, -_EDGE)
+        if len(columns) > 1 + len(measured) + 2 * len(model.inputs)
+        else slice(None)
+    )
     return {name: values[inner] for name, values in columns.items()}

@@ -58,16 +58,22 @@ def problems_of(
     total = np.zeros((size + targets.shape[1],) * 2)
     for start in range(0, count, ROWS):
         rows = np.minimum(np.arange(start, start + ROWS), count - 1)
-        weight = (np.arange(start, start + ROWS) < count) * (1.0 if weights is None else weights[rows, 0])
+        weight = (np.arange(start, start + ROWS) < count) * (
+            1.0 if weights is None else weights[rows, 0]
+        )
         block = np.stack([values[rows] for values in points.values()], axis=1)
         total += _moments(basis, usable, block, targets[rows], weight)
     return [
-        RegressionProblem(total[:size, :size], total[:size, k], total[k, k], np.asarray(float(count)))
+        RegressionProblem(
+            total[:size, :size], total[:size, k], total[k, k], np.asarray(float(count))
+        )
         for k in range(size, len(total))
     ]
 
 
-def least_squares_start(problem: RegressionProblem, constraints: Constraints) -> tuple[np.ndarray, float]:
+def least_squares_start(
+    problem: RegressionProblem, constraints: Constraints
+) -> tuple[np.ndarray, float]:
     """The most probable coefficients, and the variance of what they leave."""
     energy, count = float(problem.energy), float(problem.count)
     variance = max(energy / count, 1e-300)
@@ -92,11 +98,15 @@ def drift_parts(
     model, terms = task.model, task.terms
     targets = inertia - evaluated(model._forces, points)
     if not np.isfinite(targets).all():
-        raise InputError("The nominal model is not finite on the record. Check its domain and units.")
+        raise InputError(
+            "The nominal model is not finite on the record. Check its domain and units."
+        )
     expressions = list(dict.fromkeys(term.expression for term in terms))
     place = {expression: index for index, expression in enumerate(expressions)}
     which = np.array([place[term.expression] for term in terms])
-    shared = problems_of(expressions, np.isin(np.arange(len(place)), which[usable]), points, targets, weights)
+    shared = problems_of(
+        expressions, np.isin(np.arange(len(place)), which[usable]), points, targets, weights
+    )
     loads = Dynamics.of(model, terms).loads
     constraints = Constraints.of(terms, usable)
     floors = _ACCURACY**2 * np.sum(inertia**2 * (1.0 if weights is None else weights), axis=0)
@@ -122,7 +132,9 @@ def drift_parts(
         coefficients[columns] = least_squares_start(problem, own)[0]
         parts.append(Part(problem, own, columns, coefficients[columns] != 0))
     chosen = np.flatnonzero(coefficients)
-    fitted = evaluated([terms[k].expression for k in chosen], points) @ (loads * coefficients).T[chosen]
+    fitted = (
+        evaluated([terms[k].expression for k in chosen], points) @ (loads * coefficients).T[chosen]
+    )
     return parts, targets - fitted
 
 
@@ -168,7 +180,9 @@ def direct_columns(task: Task, method: str) -> list[dict[str, np.ndarray]]:
     return records
 
 
-def noise_caveats(records: Sequence[Mapping[str, np.ndarray]], names: Sequence[str]) -> list[Caveat]:
+def noise_caveats(
+    records: Sequence[Mapping[str, np.ndarray]], names: Sequence[str]
+) -> list[Caveat]:
     """Warn if coordinates that should be smooth are rough."""
     rough = {
         name
@@ -207,13 +221,17 @@ def exact_filter(
     """A filter with a perfect sensor on every state, for free runs from the first samples."""
     size, equations, inputs = len(model.states), len(model.equations), np.zeros(len(model.inputs))
     series = [
-        Series("", r["t"], *(evaluated(list(map(symbol, n)), r) for n in (model.inputs, model.states)))[: 4 * ROWS]
+        Series(
+            "", r["t"], *(evaluated(list(map(symbol, n)), r) for n in (model.inputs, model.states))
+        )[: 4 * ROWS]
         for r in records[:4]
     ]
     return Filter(
         Dynamics.of(model, terms, (), list(map(symbol, model.states))),
         Parameters(np.zeros(len(terms)), np.zeros(0), np.zeros(size)),
-        Noise(np.zeros(size), inputs, inputs, np.zeros(equations), np.zeros((equations, 1 + 2 * size))),
+        Noise(
+            np.zeros(size), inputs, inputs, np.zeros(equations), np.zeros((equations, 1 + 2 * size))
+        ),
         [Belief(each.values[0], np.zeros((size, size))) for each in series],
         [Segment(each, np.zeros_like(each.inputs)).blocks(shape, step) for each in series],
         [len(each) for each in series],

@@ -22,14 +22,18 @@ _ALL_PRODUCTS_UP_TO = 8  # states
 def formulate(task: Task) -> Formulated:
     model = task.model
     records = []
-    for series, measured in zip(task.observations.series, direct.direct_columns(task, "kramers-moyal"), strict=True):
+    for series, measured in zip(
+        task.observations.series, direct.direct_columns(task, "kramers-moyal"), strict=True
+    ):
         if missing := [name for name in model.states if name not in measured]:
             raise InputError(
                 f"{series.source} has no column for {', '.join(missing)}, and the kramers-moyal "
                 "method needs every state. Add it, or use the filter method."
             )
         states = {name: measured[name] for name in model.states}
-        records.append({"t": series.time, **states, **dict(zip(model.inputs, series.inputs.T, strict=True))})
+        records.append(
+            {"t": series.time, **states, **dict(zip(model.inputs, series.inputs.T, strict=True))}
+        )
     start = direct.joined([{name: values[:-1] for name, values in r.items()} for r in records])
     change = direct.joined([{name: np.diff(values) for name, values in r.items()} for r in records])
     steps = change["t"]
@@ -37,7 +41,11 @@ def formulate(task: Task) -> Formulated:
     points = _led(model, start, change)
     usable, caveats = screen(task.terms, points)
     inertia = direct.inertia_of(model, points, rates)
-    weights = None if np.ptp(steps) < 1e-6 * steps.mean() else np.outer(steps / steps.mean(), np.ones(len(rates.T)))
+    weights = (
+        None
+        if np.ptp(steps) < 1e-6 * steps.mean()
+        else np.outer(steps / steps.mean(), np.ones(len(rates.T)))
+    )
     parts, residuals = direct.drift_parts(task, usable, points, inertia, weights)
     task.progress("regressing the diffusion")
     candidates = _diffusion_candidates(model, task.terms)
@@ -48,7 +56,9 @@ def formulate(task: Task) -> Formulated:
         for _ in range(2):
             diffusion, variances = _diffusion(candidates, pairs, start, residuals, steps, variances)
         weights = steps[:, None] / variances
-        parts, residuals = direct.drift_parts(task, usable, points, inertia, weights / weights.mean(axis=0))
+        parts, residuals = direct.drift_parts(
+            task, usable, points, inertia, weights / weights.mean(axis=0)
+        )
         diffusion, variances = _diffusion(candidates, pairs, start, residuals, steps, variances)
     fit = direct.fit_of(model, inertia, residuals)
     caveats += direct.noise_caveats(records, [n for n, order in model._orders.items() if order > 1])
@@ -66,7 +76,9 @@ def formulate(task: Task) -> Formulated:
         free_run=direct.exact_filter(model, task.terms, records, shape, step).free_run_error,
         fit=fit,
         final=direct.final_state(model, records[-1]),
-        diffusion_terms=[DiffusionTerm(names[i], names[j], c.expression) for i, j in pairs for c in candidates],
+        diffusion_terms=[
+            DiffusionTerm(names[i], names[j], c.expression) for i, j in pairs for c in candidates
+        ],
         diffusion_parts=diffusion,
     )
 
@@ -108,7 +120,10 @@ def _diffusion(
 ) -> tuple[list[Part], np.ndarray]:
     """A regression per entry of the diffusion matrix, and its fitted diagonal at each sample."""
     usable, _ = screen(candidates, points)
-    constraints, expressions = Constraints.of(candidates, usable), [c.expression for c in candidates]
+    constraints, expressions = (
+        Constraints.of(candidates, usable),
+        [c.expression for c in candidates],
+    )
     targets = np.stack([residuals[:, i] * residuals[:, j] * steps for i, j in pairs], axis=1)
     weights = None
     if variances is not None:
@@ -122,6 +137,10 @@ def _diffusion(
         columns = number * len(candidates) + np.arange(len(candidates))
         parts.append(Part(problem, constraints, columns, coefficients != 0))
         if i == j:
-            fitted = direct.evaluated([expressions[k] for k in chosen], points) @ coefficients[chosen]
-            diagonal.append(np.maximum(fitted, _LEAST_VARIANCE * targets[:, number].mean() + 1e-150))
+            fitted = (
+                direct.evaluated([expressions[k] for k in chosen], points) @ coefficients[chosen]
+            )
+            diagonal.append(
+                np.maximum(fitted, _LEAST_VARIANCE * targets[:, number].mean() + 1e-150)
+            )
     return parts, np.stack(diagonal, axis=1)

@@ -54,7 +54,9 @@ def whiteness_caveats(residuals: dict[str, np.ndarray], variance: float) -> list
         if seen.sum() > 4 * _LAGS and series.any():
             products = np.array([series[lag:] @ series[:-lag] for lag in range(1, _LAGS + 1)])
             # Each product's own variance, so that errors of uneven size do not count as coloured.
-            spreads = np.array([series[lag:] ** 2 @ series[:-lag] ** 2 for lag in range(1, _LAGS + 1)])
+            spreads = np.array(
+                [series[lag:] ** 2 @ series[:-lag] ** 2 for lag in range(1, _LAGS + 1)]
+            )
             statistic = np.sum(products**2 / np.maximum(spreads, 1e-300))
             if special.chdtrc(_LAGS, statistic) < 1e-3 / len(residuals):
                 coloured.append(name)

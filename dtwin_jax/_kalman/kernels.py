@@ -353,8 +353,18 @@ def whiten(
             row, path = sample
             model = _Step(weighted, parameters, noise.input, row)
             by_sensor, by_state = _sensitivities(dynamics, usable, model, path)
-            targets = [path.innovation[:, None], by_sensor, jnp.eye(sensors), path.observation_shrink]
-            drives = [jnp.zeros((size, 1)), by_state, jnp.zeros((size, sensors)), path.transition_shrink]
+            targets = [
+                path.innovation[:, None],
+                by_sensor,
+                jnp.eye(sensors),
+                path.observation_shrink,
+            ]
+            drives = [
+                jnp.zeros((size, 1)),
+                by_state,
+                jnp.zeros((size, sensors)),
+                path.transition_shrink,
+            ]
             belief, white, misfit = _frozen_step(
                 noise,
                 belief,

@@ -128,7 +128,9 @@ class Filter:
                     if first < length:
                         group = (done + first) * GROUPS // sum(self.lengths)
                         grams[group] = grams.get(group, 0.0) + gram
-                innovations.append(np.asarray(white.innovations)[: length - index * len(block.time)])
+                innovations.append(
+                    np.asarray(white.innovations)[: length - index * len(block.time)]
+                )
                 misfit += float(white.misfit) - 0.5 * float(np.sum(innovations[-1] ** 2))
             spread = np.sqrt(np.diag(known.covariance))
             own = _prior_gram(kept, known.mean - start.mean, spread)
@@ -170,7 +172,9 @@ class Regression:
     ) -> tuple["Regression", Eliminated]:
         """Take out `columns`, whose changes are normal about `pull` beforehand."""
         order = np.concatenate([np.setdiff1d(np.arange(len(self.prior)), columns), columns])
-        prior = self.prior[np.ix_(order, order)] + _prior_gram(len(order) - len(columns), pull, spread)
+        prior = self.prior[np.ix_(order, order)] + _prior_gram(
+            len(order) - len(columns), pull, spread
+        )
         groups, prior, taken = _eliminate(self.groups[:, order][:, :, order], prior, len(columns))
         return dataclasses.replace(self, groups=groups, prior=prior), taken
 

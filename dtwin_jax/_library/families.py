@@ -115,7 +115,9 @@ def nominal_terms(model: Model) -> Iterator[Term]:
                 continue
             shape = canonical(part)[1]
             # Half of a link alone would break the balance of action and reaction.
-            coupling = shape.is_Symbol and shape.name.rstrip("'") in set(_mechanical(model)) - {name}
+            coupling = shape.is_Symbol and shape.name.rstrip("'") in set(_mechanical(model)) - {
+                name
+            }
             one_sided = coupling and name in _mechanical(model)
             cost = 3.0 if one_sided else 1.0 if shape.is_Symbol else 0.0
             yield Term(shape, ((name, 1.0),), cost)

@@ -22,7 +22,9 @@ _OWN_TERM_COST = 0.5
 class Library:
     """Candidate terms. Libraries add with `+`; of two equal terms the first stays."""
 
-    def __init__(self, model: Model, terms: Iterable[Term], unknowns: Iterable[Unknown] = ()) -> None:
+    def __init__(
+        self, model: Model, terms: Iterable[Term], unknowns: Iterable[Unknown] = ()
+    ) -> None:
         self._model = model
         unique: dict[Any, Term] = {}
         for term in terms:
@@ -148,7 +150,9 @@ class Library:
         """
         if sign not in (-1, 1):
             raise InputError(f"The sign of {term!r} must be 1 or -1, not {sign!r}.")
-        return self._edited(term, equation, lambda t, flip: dataclasses.replace(t, sign=sign * flip))
+        return self._edited(
+            term, equation, lambda t, flip: dataclasses.replace(t, sign=sign * flip)
+        )
 
     @double_precision
     def design_matrix(self, values: Mapping[str, ArrayLike]) -> Float[np.ndarray, "sample term"]:
@@ -157,7 +161,9 @@ class Library:
         names = sorted({variable.name for each in expressions for variable in each.free_symbols})
         if missing := [name for name in names if name not in values]:
             raise InputError(f"The design matrix needs values of {', '.join(missing)}.")
-        columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(values[n], float)) for n in values))
+        columns = np.broadcast_arrays(
+            *(np.atleast_1d(np.asarray(values[n], float)) for n in values)
+        )
         points = np.stack(columns, axis=1)
         return np.asarray(design(Basis.of(expressions, list(values)), points))
 
@@ -204,7 +210,9 @@ class Library:
 
 
 @jax.jit
-def design(basis: Basis, points: Float[ArrayLike, "sample variable"]) -> Float[Array, "sample term"]:
+def design(
+    basis: Basis, points: Float[ArrayLike, "sample variable"]
+) -> Float[Array, "sample term"]:
     return jax.vmap(basis)(jax.numpy.asarray(points))[:, jax.numpy.argsort(basis.order)]
 
 

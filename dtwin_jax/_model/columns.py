@@ -41,5 +41,7 @@ class Column:
             for part in (self.scale, self.shift)
         )
         if not 0 < abs(scale) < float("inf"):
-            raise InputError(f"The scale of the column {self.name!r} is {scale}. Give its true one.")
+            raise InputError(
+                f"The scale of the column {self.name!r} is {scale}. Give its true one."
+            )
         return scale, shift

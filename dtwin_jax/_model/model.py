@@ -140,7 +140,10 @@ class Model:
 
     def _packed(self) -> dict[str, Any]:
         """Its tables in plain types, from which it can be built again."""
-        columns = {c.name: {"measures": c.measures, "scale": c.scale, "shift": c.shift} for c in self._columns.values()}
+        columns = {
+            c.name: {"measures": c.measures, "scale": c.scale, "shift": c.shift}
+            for c in self._columns.values()
+        }
         own = {"equations": dict(self.equations), "parameters": dict(self.parameters)}
         return {**self._tables, **own, "inputs": list(self.inputs), "columns": columns}
 

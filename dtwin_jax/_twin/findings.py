@@ -111,7 +111,9 @@ class Findings:
             "nominal": nominal,
             "unknowns": unknowns,
             "terms": tuple(dataclasses.replace(t, loads=tuple(map(tuple, t.loads))) for t in terms),
-            "diffusion_terms": tuple(DiffusionTerm(**parsed(t)) for t in content["diffusion_terms"]),
+            "diffusion_terms": tuple(
+                DiffusionTerm(**parsed(t)) for t in content["diffusion_terms"]
+            ),
             "caveats": tuple(Caveat(**table) for table in content["caveats"]),
         }
         findings = cls(**{**content, **built})
@@ -137,5 +139,7 @@ class Findings:
         for name, shape in shapes.items():
             if getattr(self, name).shape != shape:
                 raise ValueError(f"{name} has the wrong shape")
-        if not {name for term in self.terms for name in term.equations} <= set(self.nominal.equations):
+        if not {name for term in self.terms for name in term.equations} <= set(
+            self.nominal.equations
+        ):
             raise ValueError("a term acts in an equation that the model lacks")

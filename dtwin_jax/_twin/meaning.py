@@ -69,7 +69,9 @@ def _numbers(model: Model, term: Term) -> Iterator[tuple[str, float, list[Any]]]
     """Numbers of the model, each with its value and the slopes of the forces in it."""
     for name, value in model.parameters.items():
         parameter = symbol(name)
-        holders = [n for n, r in zip(model.equations, model._residuals, strict=True) if r.has(parameter)]
+        holders = [
+            n for n, r in zip(model.equations, model._residuals, strict=True) if r.has(parameter)
+        ]
         if set(holders) == set(term.equations):
             slopes = [-residual.diff(parameter) for residual in model._residuals]
             if not any(slope.has(parameter) for slope in slopes):
@@ -78,7 +80,10 @@ def _numbers(model: Model, term: Term) -> Iterator[tuple[str, float, list[Any]]]
         row = list(model.equations).index(term.equations[0])
         for part in sympy.Add.make_args(model._forces[row]):
             factor, shape = canonical(part)
-            slopes = [np.sign(factor) * shape if r == row else sympy.S.Zero for r in range(len(model.equations))]
+            slopes = [
+                np.sign(factor) * shape if r == row else sympy.S.Zero
+                for r in range(len(model.equations))
+            ]
             yield f"coefficient of {label(model, term)}", abs(factor), slopes
 
 
@@ -110,7 +115,9 @@ def statements(findings: Findings) -> list[str]:
             resisting = -np.sign(np.mean(evaluate(model._mass[row][row], findings.points)))
             lines.append(f"{term.place}: {term.meaning} {plus_minus(resisting * mean, sd)}")
         else:
-            lines.append(f"{', '.join(term.equations)}: new term {term.name}, {plus_minus(mean, sd)}")
+            lines.append(
+                f"{', '.join(term.equations)}: new term {term.name}, {plus_minus(mean, sd)}"
+            )
     return lines
 
 
@@ -120,5 +127,9 @@ def verdict(findings: Findings) -> str:
     if findings.selected.any():
         words = "The system has changed" if chance >= 0.95 else "The system may have changed"
     else:
-        words = "No change was found" if chance < 0.5 else "The record hints at a change but names no term"
+        words = (
+            "No change was found"
+            if chance < 0.5
+            else "The record hints at a change but names no term"
+        )
     return f"{words} (probability of a change: {shown})."

@@ -24,24 +24,35 @@ def short_story(twin: "Twin") -> tuple["Twin", str]:
     """The rung to lead with, and a sentence that says so where it is not the whole."""
     if len(twin.terms) <= _LONG:
         return twin, ""
-    rung = next((rung for rung in twin.ladder if rung.explained >= _SHORT_STORY), twin.ladder[-1])
+    # A small share can still matter, as damping does, and the free run shows when.
+    tolerable = 3 * twin.ladder[-1].free_run_error + 0.01
+    good = (r for r in twin.ladder if r.explained >= _SHORT_STORY and r.free_run_error <= tolerable)
+    rung = next(good, twin.ladder[-1])
     if rung.terms == len(twin.terms):
         return twin, ""
-    share = f"{rung.terms} of the {len(twin.terms)} terms explain {rung.explained:.2%} of the change"
+    share = (
+        f"{rung.terms} of the {len(twin.terms)} terms explain {rung.explained:.2%} of the change"
+    )
     return twin.simplified(rung.terms), f"In short ({share}):"
 
 
 def term_rows(twin: "Twin") -> list[tuple[str, ...]]:
     found = twin._findings
     rows: list[tuple[str, ...]] = [("term", "probability", "coefficient", "95% interval")]
-    for term, estimate in sorted(zip(found.terms, twin.candidates, strict=True), key=lambda p: (not p[1].selected, -p[1].pip)):
+    for term, estimate in sorted(
+        zip(found.terms, twin.candidates, strict=True), key=lambda p: (not p[1].selected, -p[1].pip)
+    ):
         if estimate.selected or estimate.pip >= _WORTH_SHOWING:
             name = label(twin.nominal, term) + ("" if estimate.selected else " (not selected)")
             interval = f"{number(estimate.lower, 5)} to {number(estimate.upper, 5)}"
-            rows.append((name, f"{estimate.pip:.2f}", plus_minus(estimate.mean, estimate.sd), interval))
+            rows.append(
+                (name, f"{estimate.pip:.2f}", plus_minus(estimate.mean, estimate.sd), interval)
+            )
     for name, value in twin.unknowns.items():
         interval = f"{number(value['lower'])} to {number(value['upper'])}"
-        rows.append((f"{name} (inside a term)", "", plus_minus(value["mean"], value["sd"]), interval))
+        rows.append(
+            (f"{name} (inside a term)", "", plus_minus(value["mean"], value["sd"]), interval)
+        )
     return rows
 
 
@@ -49,7 +60,9 @@ def ladder_rows(twin: "Twin") -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("terms", "explained", "free-run error", "perturbation")]
     for rung, values in zip(twin.ladder, twin._findings.rungs, strict=True):
         parts = twin._perturbation(values, 4)
-        text = "; ".join(p if len(parts) == 1 else f"{n}: {p}" for n, p in parts.items() if p != "0")
+        text = "; ".join(
+            p if len(parts) == 1 else f"{n}: {p}" for n, p in parts.items() if p != "0"
+        )
         error = f"{rung.free_run_error:.2%}" if rung.free_run_error < 100 else "diverges"
         rows.append((str(rung.terms), f"{rung.explained:.2%}", error, text))
     return rows
@@ -74,11 +87,18 @@ def notes(twin: "Twin") -> list[str]:
     for title, values in levels.items():
         if values:
             lines.append(f"{title}: {', '.join(f'{n} {number(v, 3)}' for n, v in values.items())}")
-    if any(t.expression != 1 or t.first != t.second for t, v in zip(found.diffusion_terms, found.diffusion_values, strict=True) if v):
+    if any(
+        t.expression != 1 or t.first != t.second
+        for t, v in zip(found.diffusion_terms, found.diffusion_values, strict=True)
+        if v
+    ):
         for first, row in _diffusion_matrix(twin, 3).items():
             lines += [f"Diffusion Γ[{first}, {second}] = {text}" for second, text in row.items()]
     shape = f"; input between samples: {twin.input_shape}" if twin.nominal.inputs else ""
-    return [*lines, f"Method: {twin.method}; {found.sample_count:,} samples; {len(found.terms)} candidates{shape}"]
+    return [
+        *lines,
+        f"Method: {twin.method}; {found.sample_count:,} samples; {len(found.terms)} candidates{shape}",
+    ]
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -107,10 +127,16 @@ def as_text(twin: "Twin") -> str:
 
 def _diffusion_matrix(twin: "Twin", digits: int | None = None) -> dict[str, dict[str, str]]:
     entries: dict[str, dict[str, list[Any]]] = {}
-    for term, value in zip(twin._findings.diffusion_terms, twin._findings.diffusion_values, strict=True):
+    for term, value in zip(
+        twin._findings.diffusion_terms, twin._findings.diffusion_values, strict=True
+    ):
         if value:
-            entries.setdefault(term.first, {}).setdefault(term.second, []).append((value, term.expression))
-    return {a: {b: show_sum(parts, digits) for b, parts in row.items()} for a, row in entries.items()}
+            entries.setdefault(term.first, {}).setdefault(term.second, []).append(
+                (value, term.expression)
+            )
+    return {
+        a: {b: show_sum(parts, digits) for b, parts in row.items()} for a, row in entries.items()
+    }
 
 
 def as_dict(twin: "Twin") -> dict[str, Any]:
@@ -123,14 +149,26 @@ def as_dict(twin: "Twin") -> dict[str, Any]:
                 load = each.equations[name]
                 lower, upper = sorted((load * each.lower, load * each.upper))
                 numbers = {"pip": each.pip, "mean": load * each.mean, "sd": abs(load) * each.sd}
-                rest = {"lower": lower, "upper": upper, "place": each.place, "meaning": each.meaning}
+                rest = {
+                    "lower": lower,
+                    "upper": upper,
+                    "place": each.place,
+                    "meaning": each.meaning,
+                }
                 terms.append({"term": each.term, **numbers, "selected": each.selected, **rest})
-        equations[name] = {"perturbation": perturbation, "equation": twin.equations[name], "terms": terms}
+        equations[name] = {
+            "perturbation": perturbation,
+            "equation": twin.equations[name],
+            "terms": terms,
+        }
     return {
         "changed": twin.changed,
         "equations": equations,
         "ladder": [
-            {**vars(rung), "free_run_error": rung.free_run_error if rung.free_run_error < math.inf else None}
+            {
+                **vars(rung),
+                "free_run_error": rung.free_run_error if rung.free_run_error < math.inf else None,
+            }
             for rung in twin.ladder
         ],
         "diffusion": dict(twin.diffusion),

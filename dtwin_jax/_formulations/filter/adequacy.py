@@ -1,6 +1,6 @@
 """Ask whether the library can explain the record, by offering it shapes that it lacks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import sympy
@@ -15,7 +15,7 @@ from ..common import Task
 from .selection import Selection, select
 
 _PROBE_COST = 4.0
-_PATCHWORK_COST = 9.0  # of the terms in one place; beyond it they are a curve fit, not physics
+_PATCHWORK_COST = 9.0
 _MOST_VARIABLES = 8  # that get the full set of probes
 
 
@@ -45,10 +45,7 @@ def adequacy_caveats(
         columns = count + np.flatnonzero([each == name for _, each in probes])
         if _chance(wider, active, columns, selection.variance) < 1e-3 / len(variables):
             suspects.add(name)
-    costs: dict[tuple[str, ...], float] = {}
-    for term, chosen in zip(task.terms, selection.best.active, strict=False):
-        costs[term.equations] = costs.get(term.equations, 0.0) + chosen * term.cost
-    if not suspects and max(costs.values(), default=0.0) <= _PATCHWORK_COST:
+    if not suspects and not patchwork(task.terms, selection.best.active):
         return []
     cause = (
         f"A dependence on {' and '.join(sorted(suspects))} that no term has fits the record better"
@@ -62,11 +59,19 @@ def adequacy_caveats(
     return [Caveat("library_incomplete", message)]
 
 
+def patchwork(terms: Sequence[Term], active: np.ndarray) -> set[str]:
+    """The equations that hold so many unusual terms in one place that they are a curve fit."""
+    costs: dict[tuple[str, ...], float] = {}
+    for term, chosen in zip(terms, active, strict=False):
+        costs[term.equations] = costs.get(term.equations, 0.0) + chosen * term.cost
+    return {name for names, cost in costs.items() if cost > _PATCHWORK_COST for name in names}
+
+
 def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term, str]]:
     """Kinks, dead zones and saturations in each state and along each link."""
-    places = [
-        Term(symbol(state), ((state.rstrip("'"), 1.0),)) for state in task.model.states
-    ] + [t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None]
+    places = [Term(symbol(state), ((state.rstrip("'"), 1.0),)) for state in task.model.states] + [
+        t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None
+    ]
     few = len(places) <= _MOST_VARIABLES
     for place in places:
         values = evaluate(place.expression, points)

@@ -46,7 +46,9 @@ def first_levels(
         np.where(felt, force - 2, -np.inf),
         diffusion,
     )
-    free = Levels(sensor_free, input_free, np.ones(len(force), bool), np.ones(diffusion.shape, bool))
+    free = Levels(
+        sensor_free, input_free, np.ones(len(force), bool), np.ones(diffusion.shape, bool)
+    )
     return levels, free, Limits(sensor_floor, np.minimum(on_input**2, floor), level)
 
 
@@ -66,7 +68,9 @@ def with_given_diffusion(task: Task, levels: Levels, free: Levels) -> tuple[Leve
             # It goes to whichever of the two kinds of force the data favoured.
             felt = levels.felt[row] > levels.diffusion[row, 0]
             level = 2 * math.log(task.diffusion[name]) if task.diffusion[name] else -np.inf
-            levels.felt[row], levels.diffusion[row, 0] = (level, -np.inf) if felt else (-np.inf, level)
+            levels.felt[row], levels.diffusion[row, 0] = (
+                (level, -np.inf) if felt else (-np.inf, level)
+            )
     return levels, free
 
 
@@ -82,7 +86,9 @@ def sparse_diffusion(
         weights = np.exp(best.levels.diffusion)
         slope = misfit_and_gradient(fitted, noise_of(best.levels, limits))[1].diffusion
         typical = (weights @ means)[:, None]
-        promise = -(slope - slope[:, :1] * means) * typical / spreads * (weights == 0) * free.diffusion
+        promise = (
+            -(slope - slope[:, :1] * means) * typical / spreads * (weights == 0) * free.diffusion
+        )
         trials = []
         for flat in np.argsort(-promise, axis=None)[:3]:
             row, column = np.unravel_index(flat, promise.shape)
@@ -90,7 +96,9 @@ def sparse_diffusion(
                 trial = best.levels.diffusion.copy()
                 trial[row] -= math.log(2)
                 trial[row, column] = math.log(typical[row, 0] / means[column] / 2)
-                trials.append(fit_noise(fitted, best.levels._replace(diffusion=trial), free, limits))
+                trials.append(
+                    fit_noise(fitted, best.levels._replace(diffusion=trial), free, limits)
+                )
         winner = min(trials, key=lambda each: each.misfit, default=best)
         if not winner.misfit < best.misfit - toll:
             break

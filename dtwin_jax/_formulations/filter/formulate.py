@@ -23,7 +23,9 @@ def formulate(task: Task) -> Formulated:
     seen = fitted.gathered("seen")
     values = fitted.gathered("values")
     layers = (values, values - fitted.gathered("innovation"), selection.regression.innovations)
-    fit = dict(zip(sensors, np.where(seen, np.array(layers), np.nan).transpose(2, 0, 1), strict=True))
+    fit = dict(
+        zip(sensors, np.where(seen, np.array(layers), np.nan).transpose(2, 0, 1), strict=True)
+    )
     task.progress("checking the fit")
     caveats = [
         *rounds.caveats,

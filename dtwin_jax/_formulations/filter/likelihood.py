@@ -66,9 +66,15 @@ def exact_likelihood(task: Task, selection: Selection, values: np.ndarray) -> Ex
     rng, unknowns = np.random.default_rng(0), len(task.unknowns)
     gram = np.asarray(selection.problem.gram)[np.ix_(chosen, chosen)] / selection.variance
     norms = np.sqrt(np.diag(gram))
-    root = np.linalg.inv(np.linalg.cholesky(gram / np.outer(norms, norms) + 1e-12 * np.eye(len(gram))))
+    root = np.linalg.inv(
+        np.linalg.cholesky(gram / np.outer(norms, norms) + 1e-12 * np.eye(len(gram)))
+    )
     linear = rng.normal(size=(_ROUGH_DRAWS, len(chosen))) @ root / norms
-    own = np.linalg.cholesky(selection.variance * selection.nuisance.covariance[:unknowns, :unknowns])
+    own = np.linalg.cholesky(
+        selection.variance * selection.nuisance.covariance[:unknowns, :unknowns]
+    )
     inner = rng.normal(size=(_ROUGH_DRAWS, unknowns)) @ own.T
     inner -= linear @ selection.nuisance.weights[:unknowns, 1 + chosen].T
-    return ExactLikelihood(misfit, np.hstack([values[chosen] + linear, fitted.parameters.unknowns + inner]))
+    return ExactLikelihood(
+        misfit, np.hstack([values[chosen] + linear, fitted.parameters.unknowns + inner])
+    )

@@ -14,6 +14,8 @@ from ..._kalman.segments import segments_of
 from ..._model import Dynamics
 from ..._subsets import Constraints
 from ..common import Task, screen
+from ..whiteness import whiteness_caveats
+from .adequacy import patchwork
 from .disturbance import first_levels, sparse_diffusion, with_given_diffusion
 from .selection import Selection, columns_of, select
 
@@ -21,6 +23,9 @@ _MOST_ROUNDS = 25
 _OFFSET_COST = 0.5
 _WIDE = 10.0  # prior deviation of an initial state, in its typical sizes
 _MOST_SUBSTEPS = 64
+_SHAPE_MARGIN, _DECISIVE = 3.0, 500.0  # in log-likelihood
+_FORGETFUL = 100.0  # decay times in the data, from which a free run can be fitted safely
+_CLEARLY_BETTER = 0.85  # ratio of free-run errors
 
 
 class Rounds:
@@ -53,6 +58,8 @@ class Rounds:
         )
         self.caveats: list[Caveat] = []
         self.narrower = [start.covariance for start in starts]
+        self.anchored: set[str] = set()
+        self.open_shapes = list(SHAPES)[::-1] if model.inputs and not task.input_shape else []
         self.count = 0
         self.selection: Selection
 
@@ -60,7 +67,7 @@ class Rounds:
         """Whether the iteration settled."""
         self._start()
         settled = self._settle()
-        for refine in (self._choose_shape, self._choose_diffusion):
+        for refine in (self._choose_shape, self._choose_diffusion, self._anchor_origins):
             if refine():
                 settled = self._settle()
         return settled
@@ -125,7 +132,9 @@ class Rounds:
             self.fitted = trial
 
     def _fit_noise(self) -> float:
-        levels = self.levels._replace(input=np.where(self.free.input, self.levels.input.clip(-8, 4), self.levels.input))
+        levels = self.levels._replace(
+            input=np.where(self.free.input, self.levels.input.clip(-8, 4), self.levels.input)
+        )
         levels, _, gain = fit_noise(self.fitted, levels, self.free, self.limits)
         self._set_levels(levels)
         return gain
@@ -143,8 +152,11 @@ class Rounds:
         names = [unknown.name for unknown in self.unknowns]
         values = dict(zip(names, fitted.parameters.unknowns, strict=True))
         usable, self.caveats = screen(self.task.terms, {**self.points(fitted), **values})
-        costs = np.full(len(fitted.parameters.offsets), _OFFSET_COST if with_terms else np.inf)
-        constraints = Constraints.of(self.task.terms, usable & with_terms, costs.tolist())
+        costs = [
+            _OFFSET_COST if with_terms and name not in self.anchored else np.inf
+            for name in self.task.observations.sensors
+        ]
+        constraints = Constraints.of(self.task.terms, usable & with_terms, costs)
         return select(fitted, constraints, self.start_priors, self.unknowns)
 
     def points(self, fitted: Filter) -> dict[str, np.ndarray]:
@@ -168,46 +180,99 @@ class Rounds:
             moved = parameters._replace(unknowns=np.where(idle, values, parameters.unknowns))
             self._consider(self.fitted.replace(parameters=moved), margin=0.0)
 
-    def _consider(self, rival: Filter, margin: float) -> bool:
-        """Switch to `rival` if its best terms explain the record better, by `margin`."""
+    def _consider(self, rival: Filter, margin: float) -> float:
+        """By how much the best terms of `rival` explain the record better; switch past `margin`."""
         if not np.isfinite(rival.misfit):
-            return False
+            return -np.inf
         selection = self._select(rival)
         variance = min(selection.variance, self.selection.variance)
-        better = selection.loss(variance) < self.selection.loss(variance) - margin
-        if better:
+        lead = self.selection.loss(variance) - selection.loss(variance)
+        if lead > margin:
             self.fitted, self.selection = rival, selection
-        return better
+        return lead
 
     def _choose_shape(self) -> bool:
         first = self.shape
-        if self.task.model.inputs and self.task.input_shape is None:
+        for shape in [each for each in self.open_shapes if each != first]:
             self.task.progress("choosing the input's shape between samples")
-            for shape in reversed(SHAPES):
-                if shape != first and self._consider(self.fitted.replace(blocks=self._blocks(shape)), 3.0):
-                    self.shape = shape
+            lead = self._consider(self.fitted.replace(blocks=self._blocks(shape)), _SHAPE_MARGIN)
+            if lead > _SHAPE_MARGIN:
+                self.shape = shape
+            elif lead < -_DECISIVE:
+                self.open_shapes.remove(shape)
         return self.shape != first
+
+    def _anchor_origins(self) -> bool:
+        """Let a coordinate's sensor define its origin where its equation is a curve fit.
+
+        Only the shape of the terms tells a sensor's offset from a shifted equilibrium.
+        """
+        self.anchored = patchwork(self.task.terms, self.selection.best.active)
+        offsets = self.selection.best.active[len(self.task.terms) :]
+        return bool(self.anchored & set(np.array(list(self.task.observations.sensors))[offsets]))
 
     def _choose_diffusion(self) -> bool:
         self.task.progress("selecting the diffusion")
         before = self.levels
+        if not self.task.diffusion and self._fits_better_running_free():
+            return True
         levels, self.free = with_given_diffusion(self.task, before, self.free)
-        levels = sparse_diffusion(self.fitted, levels, self.free, self.limits, self.selection.variance)
+        levels = sparse_diffusion(
+            self.fitted, levels, self.free, self.limits, self.selection.variance
+        )
         self._set_levels(levels)
         return self.levels is not before
+
+    def _fits_better_running_free(self) -> bool:
+        """Drop the diffusion if it only stands in for coloured sensor noise, which biases terms.
+
+        The signs are residuals that are not white, and a fit without it that predicts clearly
+        better. An unmeasured force would leave both fits with the same error.
+        """
+        selection, fitted = self.selection, self.fitted
+        innovations = np.where(fitted.gathered("seen"), selection.regression.innovations, np.nan)
+        residuals = dict(zip(self.task.observations.sensors, innovations.T, strict=True))
+        decay = -np.median(self._rates().real.max(axis=1))
+        if decay * self.step * sum(fitted.lengths) < _FORGETFUL * len(fitted.lengths):
+            return False
+        if not self.task.model.inputs or not whiteness_caveats(residuals, selection.variance):
+            return False
+        felt, diffusion = (np.full(np.shape(part), -np.inf) for part in self.levels[2:])
+        levels = self.levels._replace(felt=felt, diffusion=diffusion)
+        errors = fitted.replace(noise=noise_of(levels, self.limits))
+        seen = errors.gathered("seen")
+        squares = (np.where(seen, errors.gathered("innovation"), 0.0) ** 2).sum(axis=0) / seen.sum(
+            axis=0
+        )
+        if not np.isfinite(squares).all():
+            return False
+        levels = levels._replace(sensor=np.where(self.free.sensor, np.log(squares), levels.sensor))
+        free = self._select(fitted.replace(noise=noise_of(levels, self.limits)))
+        if not free.squares(free.change) < _CLEARLY_BETTER**2 * free.squares(0 * free.change):
+            return False
+        self._set_levels(levels)
+        return True
+
+    def _rates(self) -> np.ndarray:
+        """The eigenvalues of the linearised model, at a hundred samples along the path."""
+        steps = self.fitted.gathered("step")
+        rows = np.flatnonzero(steps)
+        rows = rows[:: max(1, len(rows) // 100)]
+        growth = np.linalg.eigvals(self.fitted.gathered("transition")[rows]).astype(complex)
+        return np.log(growth + 1e-300) / steps[rows, None]
 
     def _choose_substeps(self) -> None:
         """Short enough that Runge-Kutta's error in frequency is far below what the data resolve."""
         if self.task.substeps:
             return
         fitted = self.fitted
-        steps = fitted.gathered("step")
-        rows = np.flatnonzero(steps)
-        rows = rows[:: max(1, len(rows) // 100)]
-        growth = np.linalg.eigvals(fitted.gathered("transition")[rows]).astype(complex)
-        rate = (np.abs(np.log(growth + 1e-300)) / steps[rows, None]).max()
-        clarity = np.min(np.sqrt(fitted.noise.sensor) / self.rough.sensor_size)
-        tolerance = np.clip(0.2 * clarity / math.sqrt(len(steps)), 1e-8, 1e-4)
+        rate = np.abs(self._rates()).max()
+        seen = fitted.gathered("seen")
+        errors = np.where(seen, fitted.gathered("innovation"), 0.0)
+        blur = np.min(np.sqrt((errors**2).sum(axis=0) / seen.sum(axis=0)) / self.rough.sensor_size)
+        tolerance = np.clip(
+            max(0.03 * blur / math.sqrt(len(seen)), min(3e-3 * blur, 2e-6)), 1e-8, 1e-4
+        )
         needed = math.ceil(rate * self.step / (120 * tolerance) ** 0.25)
         needed = min(max(needed, 1), _MOST_SUBSTEPS)
         if not self.substeps / 2 < needed <= self.substeps:

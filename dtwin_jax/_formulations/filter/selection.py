@@ -83,7 +83,10 @@ def select(
     regression = fitted.regression(constraints.allowed[:terms], start_priors)
     last = len(regression.prior)
     columns = np.r_[1 + terms : 1 + terms + count, last - len(on_input) : last]
-    pull = [0.0 if u.mean is None else u.mean - v for u, v in zip(unknowns, parameters.unknowns, strict=True)]
+    pull = [
+        0.0 if u.mean is None else u.mean - v
+        for u, v in zip(unknowns, parameters.unknowns, strict=True)
+    ]
     spread = [*(u.spread for u in unknowns), *(_INPUT_NOISE_DOUBT * on_input + 1e-100)]
     regression, nuisance = regression.without(
         columns, np.concatenate([pull, 0 * on_input]), np.array(spread)
@@ -100,7 +103,9 @@ def select(
     variance = least
     best = most_probable(problem, constraints, variance, active)
     for _ in range(2):
-        measured = tempering(regression.groups, best.coefficients - current, best.active, constraints.allowed)
+        measured = tempering(
+            regression.groups, best.coefficients - current, best.active, constraints.allowed
+        )
         if abs(math.log(max(measured, least) / variance)) < 0.2:
             break
         variance = max(measured, least)

@@ -1,0 +1,1 @@
+"""Studies that use the public interface only. `python -m experiments` runs them all."""
