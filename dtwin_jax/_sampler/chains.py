@@ -9,14 +9,14 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from dtwin_jax._compute import fused
-from dtwin_jax._problem import RegressionProblem
-from dtwin_jax._sampler.prior import Preferences, Prior
-from dtwin_jax._sampler.scaling import Scaled, scale
-from dtwin_jax._sampler.search import Fit, search
-from dtwin_jax._sampler.subset import gather, positions, widen
-from dtwin_jax._sampler.sweep import State, sweep
-from dtwin_jax._sampler.variates import Stream, gamma
+from .._compute import fused
+from .._problem import RegressionProblem
+from .prior import Preferences, Prior
+from .scaling import Scaled, scale
+from .search import Fit, search
+from .subset import gather, positions, widen
+from .sweep import State, sweep
+from .variates import Stream, gamma
 
 SEARCH_ROUNDS = 6  # for each chain
 PLAUSIBLE = 10.0  # how far below the best log posterior a chain's own start may be
@@ -114,10 +114,13 @@ def _run_chain(
         # Neither is read without signs, and so must not be an input of the fused call.
         subset = subset._replace(coefficient=jnp.zeros(slots))
         problem = problem._replace(sign=jnp.zeros(terms))
+    slab_variance = jnp.where(problem.slab_start > 0, problem.slab_start, fit.slab_variance)
+    # A slab too narrow for the fit leaves more unexplained. Without that, every term would enter.
+    shrinkage = gather(problem.slab_precision, subset.index) @ fit.subset.coefficient**2 / slab_variance
     state = State(
         subset,
-        fit.noise_variance,
-        jnp.where(problem.slab_start > 0, problem.slab_start, fit.slab_variance),
+        fit.noise_variance + jnp.minimum(shrinkage, problem.energy) / (2 * problem.noise_shape),
+        slab_variance,
         jnp.any(problem.forced & ~subset.included),
         jnp.zeros((slots, terms + slots)),
     )

@@ -8,12 +8,12 @@ from numbers import Integral
 import jax
 import numpy as np
 
-from dtwin_jax._compute import double_precision
-from dtwin_jax._errors import InputError
-from dtwin_jax._problem import RegressionProblem
-from dtwin_jax._sampler.chains import Chains, run_chains
-from dtwin_jax._sampler.posterior import Posterior
-from dtwin_jax._sampler.prior import Preferences, Prior
+from .._compute import double_precision
+from .._errors import InputError
+from .._problem import RegressionProblem
+from .chains import Chains, run_chains
+from .posterior import Posterior
+from .prior import Preferences, Prior
 
 FIRST_SLOTS = 32
 

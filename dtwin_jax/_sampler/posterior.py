@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from dtwin_jax._errors import InputError
+from .._errors import InputError
 
 # Chains disagree when two differ by this much in a term's inclusion probability...
 INCLUSION_GAP = 0.3

@@ -6,11 +6,11 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dtwin_jax._errors import InputError
-from dtwin_jax._problem import RegressionProblem
-from dtwin_jax._sampler.driver import check_settings, sample
-from dtwin_jax._sampler.posterior import Posterior
-from dtwin_jax._sampler.prior import Preferences, Prior
+from .._errors import InputError
+from .._problem import RegressionProblem
+from .driver import check_settings, sample
+from .posterior import Posterior
+from .prior import Preferences, Prior
 
 BLOCK_ROWS = 4096
 LEAST_ROWS = 3

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from dtwin_jax._problem import RegressionProblem
-from dtwin_jax._sampler.prior import Preferences, Prior
+from .._problem import RegressionProblem
+from .prior import Preferences, Prior
 
 # Added to the Gram matrix's diagonal, which rounding can leave slightly indefinite.
 JITTER = 1e-14

@@ -12,8 +12,8 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
-from dtwin_jax._sampler.scaling import JITTER, Scaled
-from dtwin_jax._sampler.subset import (
+from .scaling import JITTER, Scaled
+from .subset import (
     Factor,
     Subset,
     at,
@@ -23,7 +23,7 @@ from dtwin_jax._sampler.subset import (
     positions,
     widen,
 )
-from dtwin_jax._sampler.variates import Stream, open_uniform
+from .variates import Stream, open_uniform
 
 OVERSHOOT = 10  # terms beyond the best set so far
 SWAPS_PER_SIZE = 8

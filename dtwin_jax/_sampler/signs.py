@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from dtwin_jax._sampler.scaling import Scaled
-from dtwin_jax._sampler.subset import Factor, Subset, at, factorize, gather, positions
-from dtwin_jax._sampler.variates import half_normal_evidence, positive_normal, to_normal
+from .scaling import Scaled
+from .subset import Factor, Subset, at, factorize, gather, positions
+from .variates import half_normal_evidence, positive_normal, to_normal
 
 
 def pinned_slots(problem: Scaled, subset: Subset) -> Bool[Array, " slots"]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dtwin_jax._sampler.scaling import JITTER, Scaled
+from .scaling import JITTER, Scaled
 
 
 def at(array: Array, position: Int[Array, ""]) -> Array:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dtwin_jax._sampler.scaling import Scaled
-from dtwin_jax._sampler.signs import factorize_pinned, pinned_slots, redraw_jointly
-from dtwin_jax._sampler.subset import (
+from .scaling import Scaled
+from .signs import factorize_pinned, pinned_slots, redraw_jointly
+from .subset import (
     Factor,
     Subset,
     at,
@@ -17,7 +17,7 @@ from dtwin_jax._sampler.subset import (
     gather,
     positions,
 )
-from dtwin_jax._sampler.variates import (
+from .variates import (
     Stream,
     half_normal_evidence,
     open_uniform,
