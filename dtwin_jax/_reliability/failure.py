@@ -1,0 +1,216 @@
+"""The probability of first passage, for a twin or a plain model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import sympy
+from scipy import special
+
+from .._compute import double_precision
+from .._errors import Caveat, InputError, check_keys, whole_number
+from .._forecast.forecast import REACH, posterior_system
+from .._forecast.scenario import given_scenario
+from .._forecast.solver import Draw, System
+from .._formulations.common import DiffusionTerm
+from .._kalman.kernels import Belief
+from .._model import Model
+from .._terms import evaluate
+from .._twin import Findings, Twin
+from .._twin.assemble import Z95
+from .limits import parse_limit
+from .loads import Loading, resolve_load
+from .passage import BATCH, Passage, largest_margins
+from .result import Reliability
+from .subset import CHAIN_LENGTH, Level, SubsetSimulation, log_variance
+
+_MOST_NORMALS = 3 * 10**7  # in one set of chains, of which a few are held at a time
+_TURN = 0.5  # radians of a plain model's fastest mode in one step
+_FEW_DRAWS = 10
+
+
+@double_precision
+def failure_probability(
+    twin: Twin | Model,
+    limit: str,
+    horizon: float | None = None,
+    *,
+    load: Any = None,
+    initial: Mapping[str, float] | str | None = None,
+    samples: int = 2000,
+    seed: int = 0,
+    diffusion: Mapping[str, float | str] | None = None,
+    rate: float | None = None,
+) -> Reliability:
+    """The probability that `limit`, as "abs(x) > 0.12", is passed within `horizon` seconds.
+
+    It is taken over the posterior, the unmeasured force and the load. `load` is a record, whose
+    length is the default horizon, or maps each input to a `WhiteLoad`, a `SpectrumLoad` or a number.
+    `initial` maps states to values (0 where silent), or is "final" for the twin's last estimate.
+    `samples` paths are simulated per level, and each level reaches a tenth of the probability.
+    A plain model takes its white force from `diffusion`, as in `simulate`, and needs a `rate` in Hz.
+    """
+    if not isinstance(twin, (Twin, Model)):
+        raise InputError(
+            f"failure_probability takes a Twin or a Model, not {type(twin).__name__}. "
+            "Make one with update, load or Model.from_file."
+        )
+    found = twin._findings if isinstance(twin, Twin) else twin
+    model = found if isinstance(found, Model) else found.nominal
+    margin = parse_limit(model, limit)
+    samples, seed = whole_number(samples, "samples", 200, 10**7), whole_number(seed, "seed", 0)
+    loading, start = resolve_load(found, load, horizon, rate), _start(found, model, initial)
+    horizon, caveats = float(loading.time[-1] - loading.time[0]), list(loading.caveats)
+    if isinstance(found, Model):
+        system, draws = _plain_system(model, diffusion or {})
+        longest = _longest_step(system, loading, start)
+    elif diffusion is not None:
+        raise InputError("A twin has its own diffusion. Leave it out, or pass twin.to_model().")
+    else:
+        system, draws = posterior_system(found, np.arange(len(found.draws)))
+        longest = found.longest_step * REACH
+        caveats += _range_caveats(found, margin)
+        if isinstance(initial, str) and (load is None or isinstance(load, Mapping)):
+            # Forces that depend on t must go on in phase.
+            later = loading.time + found.points["t"][-1]
+            loading = eqx.tree_at(lambda each: each.time, loading, later)
+    passage = Passage.of(system, margin, model._variables, loading, start, longest)
+    chains = BATCH * math.ceil(samples / (CHAIN_LENGTH * BATCH))
+    if chains * passage.dimension > _MOST_NORMALS:
+        raise InputError(
+            f"Each path takes {passage.dimension:,} random numbers, too many to hold for {samples:,} "
+            "samples. Take fewer samples or a shorter horizon: under a steady load, a small "
+            "probability grows in proportion to the horizon."
+        )
+    placed, blown = jax.device_put(passage), []
+
+    def peaks(normals: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        batches = [
+            largest_margins(placed, Draw(*(part[rows[cut]] for part in draws)), normals[cut])
+            for cut in (slice(first, first + BATCH) for first in range(0, chains, BATCH))
+        ]
+        margins = np.concatenate(batches)
+        if np.isneginf(margins).any():
+            raise InputError(
+                f"The limit {limit!r} is undefined along a whole path. Look for the logarithm of a "
+                "negative value, or a division by 0."
+            )
+        blown.append(int(np.isposinf(margins).sum()))
+        return margins
+
+    count = len(draws.coefficients)
+    rng = np.random.default_rng(seed)
+    levels = SubsetSimulation(peaks, passage.dimension, count, chains, rng).run()
+    size = levels[0].peaks.size
+    # With nothing else random, more paths than posterior draws only repeat them.
+    independent = min(size, count) if count > 1 and not passage.dimension else size
+    caveats += _simulation_caveats(levels[-1], count, sum(blown), size * len(levels))
+    return Reliability(
+        limit.strip(),
+        horizon,
+        *_estimate(levels, independent),
+        len(levels),
+        size * len(levels),
+        sum(blown),
+        tuple(caveats),
+    )
+
+
+def _start(found: Findings | Model, model: Model, initial: Any) -> Belief:
+    if not isinstance(initial, str):
+        return given_scenario(
+            model, [0, 1], dict.fromkeys(model.inputs, 0), initial, None, "held"
+        ).start
+    if initial != "final" or isinstance(found, Model):
+        raise InputError(
+            f'initial must map states to values or, for a twin, be "final"; it is {initial!r}.'
+        )
+    return Belief(found.final_state, found.final_covariance)
+
+
+def _plain_system(model: Model, diffusion: Mapping[str, float | str]) -> tuple[System, Draw]:
+    if not isinstance(diffusion, Mapping):
+        raise InputError(f"diffusion must map equations ({', '.join(model.equations)}) to their σ.")
+    check_keys(diffusion, list(model.equations), "diffusion")
+    weights, terms = [], []
+    for name, intensity in diffusion.items():
+        weight, shape = (model._parse(str(intensity), "The diffusion") ** 2).as_coeff_Mul()
+        weights.append(float(weight))
+        terms.append(DiffusionTerm(name, name, sympy.S.One if shape == 1 else shape))
+    system = System.of(model, (), (), terms, "runge-kutta")
+    return system, Draw(np.zeros((1, 0)), np.zeros((1, 0)), np.array([weights]))
+
+
+@jax.jit
+def _jacobian(system: System, point: jax.Array) -> jax.Array:
+    return jax.jacfwd(system.dynamics.rate)(point, np.zeros(len(system.dynamics.orders)))
+
+
+def _longest_step(system: System, loading: Loading, start: Belief) -> float:
+    """Short enough for the model as linearised at the start, whatever rate was given."""
+    point = np.concatenate([loading.time[:1], start.mean, loading.known[0, 0]])
+    slopes = np.asarray(_jacobian(system, point))[:, 1 : 1 + len(start.mean)]
+    fastest = np.abs(np.linalg.eigvals(np.where(np.isfinite(slopes), slopes, 0.0))).max()
+    return float(_TURN / max(fastest, _TURN / np.ptp(loading.time)))
+
+
+def _estimate(levels: Sequence[Level], independent: int) -> tuple[float, float, float, float]:
+    """The probability, its standard error, and its 95% interval."""
+    shares = [float(level.passed.mean()) for level in levels]
+    probability = math.prod(shares)
+    if len(levels) == 1:
+        failed, safe = probability * independent, (1 - probability) * independent
+        lower = special.betaincinv(failed, safe + 1, 0.025) if failed else 0.0
+        upper = special.betaincinv(failed + 1, safe, 0.975) if safe else 1.0
+        error = math.sqrt(probability * (1 - probability) / independent)
+        return probability, error, float(lower), float(upper)
+    if not probability:
+        # Chains that stalled say nothing of what lies beyond, so the last level lowers no bound.
+        spread = math.sqrt(log_variance(levels[:-1]))
+        return 0.0, 0.0, 0.0, min(math.prod(shares[:-1]) * math.exp(Z95 * spread), 1.0)
+    spread = math.sqrt(log_variance(levels))
+    factor = math.exp(Z95 * spread)
+    return probability, probability * spread, probability / factor, min(probability * factor, 1.0)
+
+
+def _range_caveats(found: Findings, margin: Any) -> list[Caveat]:
+    names = sorted(variable.name for variable in margin.free_symbols)
+    points = found.points
+    if len(names) == 1:
+        # Thinning may have lost the extremes.
+        points = {names[0]: np.append(points[names[0]], found.ranges[names[0]])}
+    if (evaluate(margin, points) >= 0).any():
+        return []
+    spans = [f"{n} from {found.ranges[n][0]:.3g} to {found.ranges[n][1]:.3g}" for n in names]
+    message = (
+        f"The data never reached the limit ({'; '.join(spans)}). The probability cannot allow for "
+        "physics that the record did not show; update from larger motion if you can."
+    )
+    return [Caveat("extrapolation", message)]
+
+
+def _simulation_caveats(last: Level, draws: int, diverged: int, paths: int) -> list[Caveat]:
+    caveats = []
+    if diverged:
+        message = (
+            f"{diverged:,} of {paths:,} paths diverged and count as failures. The equations are "
+            "unstable for this load or start, or too stiff for the step: check with a higher rate."
+        )
+        caveats.append(Caveat("diverged", message))
+    failing = len(np.unique(last.rows[last.passed]))
+    if not failing:
+        message = (
+            "No path passed the limit, so only the upper bound is known. "
+            "Check the limit's units; more samples lower the bound."
+        )
+        caveats.append(Caveat("limit_not_reached", message))
+    elif failing < _FEW_DRAWS < draws:
+        message = (
+            f"All failures come from {failing} of the {draws:,} posterior draws, so the probability "
+            "is rougher than its interval. Update from more data to settle the terms they hold."
+        )
+        caveats.append(Caveat("few_draws", message))
+    return caveats
