@@ -1,0 +1,110 @@
+"""The compiled program of a chunk of runs, and its layout over all devices of all hosts."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Bool, Float, UInt32
+
+from .._compute import kernel
+from .._sampler import Prior
+from .direct import DirectPlan
+from .filter import FilterPlan
+from .noise import keys_of
+from .posterior import Outcome, Sampling, outcome_of
+
+Plan = DirectPlan | FilterPlan
+
+_AXIS = "runs"
+_RUNS_PER_CPU = 16  # they follow one another there, so this only spaces checkpoints and progress
+_MEMORY_SHARE = 0.25  # of a device; the rest allows for the compiler's temporaries
+
+
+class Shared(NamedTuple):
+    plan: Plan
+    prior: Prior
+    seed: UInt32[Any, ""]
+
+
+class Runs(NamedTuple):
+    level: Float[Any, " run"]
+    replicate: UInt32[Any, " run"]
+    wanted: Bool[Any, " run"]  # the others only fill the chunk
+
+
+def run_chunk(shared: Shared, runs: Runs, sampling: Sampling, mesh: Mesh) -> Outcome:
+    """Each device takes its share of the runs, and all of them receive all outcomes."""
+
+    def one(shared: Shared, run: Runs) -> Outcome:
+        def compute() -> Outcome:
+            for_noise, for_sampler = keys_of(shared.seed, run.level, run.replicate)
+            regressions = shared.plan.regressions(for_noise, run.level, sampling.lockstep)
+            return outcome_of(for_sampler, regressions, shared.prior, sampling)
+
+        nothing = Outcome(jnp.zeros(sampling.terms), jnp.zeros(sampling.terms), jnp.array(False))
+        return jax.lax.cond(run.wanted, compute, lambda: nothing)
+
+    def on_device(shared: Shared, runs: Runs) -> Outcome:
+        each = functools.partial(one, shared)
+        # In lockstep every run waits for the longest loop, which pays only on a wide device.
+        own = jax.vmap(each)(runs) if sampling.lockstep else jax.lax.map(each, runs)
+        return jax.lax.all_gather(own, _AXIS, tiled=True)
+
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+    )
+    return sharded(shared, runs)
+
+
+compiled_chunk = kernel(run_chunk, static_argnames=("sampling", "mesh"))
+
+
+class Program:
+    """The host's side. Every process of a cluster makes the same calls."""
+
+    def __init__(self, shared: Shared, sampling: Sampling) -> None:
+        self.mesh = Mesh(np.array(jax.devices()), (_AXIS,))
+        self.sampling, self._numbers = sampling, shared.plan.numbers_per_run
+        self._parts = len(shared.plan.terms)
+        self._shared = self._placed(shared, PartitionSpec())
+
+    def chunk_for(self, total: int) -> int:
+        """Chunks of equal size, as large as the devices' memory allows."""
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+        if not (self.sampling.lockstep and limit):
+            return _RUNS_PER_CPU * self.mesh.size
+        terms, draws, chains, slots, *_ = self.sampling
+        numbers = self._numbers + self._parts * (4 * terms**2 + 4 * chains * draws * slots)
+        most = max(1, int(_MEMORY_SHARE * limit / (8 * numbers))) * self.mesh.size
+        return math.ceil(total / math.ceil(total / most))
+
+    def __call__(self, levels: np.ndarray, replicates: np.ndarray, chunk: int) -> Outcome:
+        """Runs that fill the sampler's slots, and only those, are repeated with more."""
+        devices = self.mesh.size
+        # Dealt like cards, so that the devices share a short chunk evenly.
+        dealt = np.arange(math.ceil(chunk / devices) * devices).reshape(-1, devices).T.ravel()
+        source, places = np.minimum(dealt, len(levels) - 1), np.argsort(dealt)[: len(levels)]
+        pip, coefficients = np.zeros((2, len(levels), self.sampling.terms))
+        pending, sampling = np.ones(len(levels), bool), self.sampling
+        while pending.any():
+            wanted = pending[source] & (dealt < len(levels))
+            runs = Runs(levels[source], replicates[source].astype(np.uint32), wanted)
+            placed = self._placed(runs, PartitionSpec(_AXIS))
+            outcome = compiled_chunk(self._shared, placed, sampling, self.mesh)
+            outcome = Outcome(*(np.asarray(leaf)[places] for leaf in outcome))
+            pip[pending], coefficients[pending] = (each[pending] for each in outcome[:2])
+            pending &= outcome.overflowed
+            sampling = sampling._replace(slots=2 * sampling.slots)
+        return Outcome(pip, coefficients, pending)
+
+    def _placed(self, tree: Any, spec: PartitionSpec) -> Any:
+        sharding = NamedSharding(self.mesh, spec)
+        return jax.tree.map(
+            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
+            jax.tree.map(np.asarray, tree),
+        )
