@@ -1,0 +1,117 @@
+"""One inspection, and what its likelihood says about a chosen set of terms."""
+
+import functools
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import expit, logsumexp
+
+from .._twin import Findings, Twin
+from .times import At, shown
+
+ALARM = 0.95
+_PRIOR_ODDS = 0.1  # of a change between two inspections
+_SHIFTS = np.array([3.0, 10.0, 30.0, 100.0])  # its possible sizes, in standard errors
+
+
+class Likelihood:
+    """The Gaussian likelihood of one inspection, with terms known by their identity."""
+
+    def __init__(self, findings: Findings) -> None:
+        self.findings = findings
+        informed = np.diag(findings.gram) > 0
+        self.columns = {t.identity: k for k, t in enumerate(findings.terms) if informed[k]}
+        self.selected = [term for term, k in self.columns.items() if findings.selected[k]]
+
+    def among(self, terms: Collection[Any]) -> list[Any]:
+        """Those of `terms` of which this inspection says something."""
+        return [term for term in terms if term in self.columns]
+
+    def fit(
+        self, terms: Sequence[Any]
+    ) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, "term term"]]:
+        """Mean and covariance of these coefficients, with all others held at zero."""
+        columns = [self.columns[term] for term in terms]
+        gram = self.findings.gram[np.ix_(columns, columns)]
+        scale = np.outer(*2 * [np.sqrt(np.diag(gram))])
+        covariance = _inverse(gram / scale) / scale
+        return covariance @ self.findings.moment[columns], covariance
+
+
+def _inverse(correlation: Float[np.ndarray, "term term"]) -> Float[np.ndarray, "term term"]:
+    """Terms that cannot be told apart get a very large variance, never a negative one."""
+    sizes, directions = np.linalg.eigh(correlation)
+    return directions / np.maximum(sizes, 1e-13) @ directions.T
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Entry:
+    """What a history stores of an inspection. `digest` identifies the records."""
+
+    at: At
+    twin: Twin
+    digest: str
+
+    @functools.cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.twin._findings)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Inspection:
+    """`time` is `at` as a number; dates count in days from the first inspection."""
+
+    at: At
+    time: float
+    twin: Twin
+    _own: Likelihood = field(kw_only=True)
+    _previous: Likelihood | None = field(kw_only=True)
+
+    @property
+    def changed(self) -> float:
+        """The probability that the system differs from the nominal model."""
+        return self.twin.changed
+
+    @functools.cached_property
+    def changed_since_previous(self) -> float | None:
+        """The probability that it differs from what the inspection before found."""
+        return None if self._previous is None else _difference(self._previous, self._own)
+
+    @property
+    def alarm(self) -> bool:
+        return self.changed >= ALARM
+
+    def __repr__(self) -> str:
+        return f"<Inspection at {shown(self.at)}: changed {self.changed:.2f}, alarm {self.alarm}>"
+
+
+def _difference(before: Likelihood, after: Likelihood) -> float:
+    """Weighs no shift against a shift of any one coefficient, or of all the selected ones."""
+    common = before.among(after.columns)
+    held = [term for term in common if term in before.selected or term in after.selected]
+
+    def gap(terms: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+        (first, spread), (second, other) = before.fit(terms), after.fit(terms)
+        sd = np.sqrt(np.diag(spread + other))
+        return (second - first) / sd, _inverse((spread + other) / np.outer(sd, sd))
+
+    def log_factor(squares: float, count: int) -> float:
+        variance = 1 + _SHIFTS**2
+        each = squares * (1 - 1 / variance) / 2 - count * np.log(variance) / 2
+        return np.logaddexp.reduce(each) - np.log(len(each))
+
+    factors, costs = [], []
+    for term in common:
+        shift, precision = gap([term, *(other for other in held if other != term)])
+        factors.append(log_factor((precision[0] @ shift) ** 2 / precision[0, 0], 1))
+        costs.append(0.0 if term in held else after.findings.terms[after.columns[term]].cost)
+    if len(held) > 1:
+        shift, precision = gap(held)
+        factors.append(log_factor(shift @ precision @ shift, len(held)))
+        costs.append(0.0)
+    weights = -np.array(costs)
+    evidence = np.subtract(logsumexp(weights + factors), logsumexp(weights)) if factors else 0.0
+    return float(expit(evidence + np.log(_PRIOR_ODDS)))

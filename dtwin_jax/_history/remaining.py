@@ -1,0 +1,53 @@
+"""Remaining life: choose between a trend over inspections and a damage state."""
+
+from typing import Any
+
+from .._compute import double_precision
+from .._errors import InputError, whole_number
+from .._reliability.loads import positive
+from .._twin import Twin
+from .condition import Condition, names_a_state
+from .history import History
+from .life import RemainingLife
+
+
+@double_precision
+def remaining_life(
+    source: History | Twin,
+    limit: str,
+    *,
+    load: Any = None,
+    horizon: float | None = None,
+    seed: int = 0,
+) -> RemainingLife:
+    """The time from the last inspection until `limit` is passed, as a distribution.
+
+    A limit on parameters, as "k < 800", or on coefficients in brackets, as "abs([x^3]) > 2e5",
+    follows the trends of a history, in service time. A limit on a damage state, as "q > 2", is
+    simulated under `load` from the end of the last record, in seconds of operation.
+    """
+    if not isinstance(source, (History, Twin)):
+        raise InputError(
+            f"Remaining life needs a History or a Twin, not {type(source).__name__}. "
+            "Make one with track or update, or open one with load."
+        )
+    seed = whole_number(seed, "seed", 0)
+    horizon = None if horizon is None else positive(horizon, "horizon")
+    if names_a_state(source.nominal, limit):
+        from .damage import life_from_damage
+
+        twin = source if isinstance(source, Twin) else source.inspections[-1].twin
+        return life_from_damage(twin, limit, load, horizon, seed)
+    if isinstance(source, Twin):
+        raise InputError(
+            f"The limit {limit!r} names no state, and one twin shows no trend. Track several "
+            'inspections, or set a limit on a damage state, as "q > 2".'
+        )
+    if load is not None:
+        raise InputError(
+            "A trend assumes that service goes on as before, so it takes no load. Leave load out, "
+            "or set a limit on a damage state."
+        )
+    from .extrapolation import life_from_trends
+
+    return life_from_trends(source, Condition.of(source, limit), horizon, seed)

@@ -1,0 +1,173 @@
+"""Add inspections to a history, losing nothing to a bad record or a crash."""
+
+import hashlib
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import Caveat, InputError, check_keys
+from .._model import Model
+from .._observations import Source, prepared
+from .._storage import read_archive
+from .._twin import Twin
+from .._update import update
+from .history import History, check_times, same_model
+from .inspection import Entry
+from .times import At, checked_times, elapsed, is_date, shown
+
+_OPTIONS = list(inspect.signature(update).parameters)[2:]
+
+
+def track(
+    nominal: Model,
+    records: Source | Twin | Sequence[Source | Sequence[Source] | Twin],
+    at: Any = None,
+    *,
+    history: History | None = None,
+    path: str | os.PathLike[str] | None = None,
+    progress: Callable[[str], None] | None = None,
+    **update_options: Any,
+) -> History:
+    """Make one inspection of each entry of `records`: a record, a list of records, or a twin.
+
+    `at` gives their service times, as numbers or dates; without it they count on from the last.
+    `history`, and the file at `path` if there is one, are extended without fitting them again.
+    The file is saved after every inspection. A record that cannot be used is left out and named
+    in `History.skipped`. Other options go to `update`.
+    """
+    if not isinstance(nominal, Model):
+        raise InputError(
+            f"The nominal model must be a Model, not {type(nominal).__name__}. "
+            "Make one with Model.from_file or Model.from_equations."
+        )
+    check_keys(update_options, _OPTIONS, "track, like update,")
+    batch = list(records) if isinstance(records, (list, tuple)) else [records]
+    if not batch:
+        raise InputError("The list of records is empty. Give at least one.")
+    tell = progress or (lambda stage: None)
+    entries = _stored(nominal, history, path)
+    digests = [_digest(nominal, item, update_options.get("rate")) for item in batch]
+    times = _default_times(entries, digests) if at is None else checked_times(at)
+    if len(times) != len(batch):
+        raise InputError(
+            f"The number of times ({len(times)}) differs from the number of inspections "
+            f"({len(batch)}). Give one time for each."
+        )
+    if at is not None:
+        check_times(times)
+    stored = [_holds(entries, time, digest) for time, digest in zip(times, digests, strict=True)]
+    new = [time for time, known in zip(times, stored, strict=True) if not known]
+    check_times([*(entry.at for entry in entries), *new])
+    if path is not None and history is not None:
+        History._of(nominal, entries).save(path)
+
+    notes, causes = [], []
+    for index, (item, time) in enumerate(zip(batch, times, strict=True)):
+        title = f"{_name(item, index)} at {shown(time)}"
+        if stored[index]:
+            message = f"{title} is in the history already, and was not fitted again."
+            notes.append(Caveat("already_stored", message))
+            continue
+        tell(f"inspection {index + 1} of {len(batch)}")
+        try:
+            twin = _twin(nominal, item, update_options)
+        except (InputError, np.linalg.LinAlgError) as error:
+            causes.append(str(error))
+            notes.append(Caveat("skipped_record", f"{title} was left out: {error}"))
+            continue
+        entries.append(Entry(time, twin, digests[index]))
+        if path is not None:
+            History._of(nominal, entries).save(path)
+    if len(causes) == len(batch):
+        reasons = causes[:1] if len(set(causes)) == 1 else [note.message for note in notes]
+        raise InputError("\n".join(["No inspection could be made.", *reasons]))
+    return History._of(nominal, entries, notes)
+
+
+def _twin(nominal: Model, item: Any, options: dict[str, Any]) -> Twin:
+    if not isinstance(item, Twin):
+        return update(nominal, item, **options)
+    if not same_model(nominal, item.nominal):
+        raise InputError("The twin has another nominal model. Give its records instead.")
+    return item
+
+
+def _name(item: Any, index: int) -> str:
+    source = item if isinstance(item, (str, os.PathLike)) else getattr(item, "source", "")
+    named = isinstance(source, (str, os.PathLike)) and os.fspath(source)
+    return named or f"Entry {index + 1}"
+
+
+def _stored(
+    nominal: Model, history: History | None, path: str | os.PathLike[str] | None
+) -> list[Entry]:
+    """The inspections of `history` and of the file, each once."""
+    if history is not None and not isinstance(history, History):
+        raise InputError(
+            f"history must be a History, not {type(history).__name__}. Name a file with path."
+        )
+    if path is not None and not isinstance(path, (str, os.PathLike)):
+        raise InputError(f"path must name a file, not a {type(path).__name__}.")
+    sources = [] if history is None else [("The history", history)]
+    if path is not None and os.path.exists(path):
+        sources.append((os.fspath(path), read_archive(path, {"history": History._unpacked})))
+    entries: dict[Any, Entry] = {}
+    for title, source in sources:
+        if not same_model(nominal, source.nominal):
+            raise InputError(
+                f"{title} was made with another nominal model:\n{source.nominal!r}\n"
+                "Use that model, or start a new history."
+            )
+        entries |= {(elapsed(entry.at), entry.digest): entry for entry in source._entries}
+    return list(entries.values())
+
+
+def _holds(entries: Sequence[Entry], time: At, digest: str) -> bool:
+    return bool(digest) and any(
+        entry.digest == digest and elapsed(entry.at) == elapsed(time) for entry in entries
+    )
+
+
+def _default_times(entries: Sequence[Entry], digests: Sequence[str]) -> list[At]:
+    """Count on from the last time; but a batch that is run again gets the times it had before."""
+    known = {entry.digest: entry.at for entry in entries if entry.digest}
+    if any(is_date(entry.at) for entry in entries):
+        raise InputError("The history is dated, so new inspections need dates. Give them with at.")
+    taken = {elapsed(entry.at): entry.digest for entry in entries}
+    for start in sorted({t - k for t, d in taken.items() for k, e in enumerate(digests) if d == e}):
+        times = [start + index for index in range(len(digests))]
+        if start >= 0 and all(
+            taken.get(time) == digest if digest in known else time not in taken
+            for time, digest in zip(times, digests, strict=True)
+        ):
+            return checked_times(map(repr, times))
+    times, last = [], max(taken, default=-1.0)
+    for digest in digests:
+        last += digest not in known
+        times.append(elapsed(known[digest]) if digest in known else last)
+    return checked_times(map(repr, times))
+
+
+def _digest(nominal: Model, item: Any, rate: float | None) -> str:
+    """What tells the same data when they come again; empty where they cannot be read."""
+    digest = hashlib.sha256()
+    try:
+        for source in item if isinstance(item, (list, tuple)) else [item]:
+            if isinstance(source, Twin):
+                digest.update(source._findings.gram.tobytes() + source._findings.moment.tobytes())
+            elif not isinstance(source, (str, os.PathLike)):
+                record = prepared(nominal, source, rate)
+                for name, values in [("", record.time), *record.channels.items()]:
+                    digest.update(name.encode() + np.asarray(values).tobytes())
+            elif os.path.isfile(source):
+                with Path(source).open("rb") as file:
+                    digest.update(hashlib.file_digest(file, "sha256").digest())
+            else:
+                return ""  # a pipe can be read only once
+    except (InputError, OSError):
+        return ""  # the update names the cause
+    return digest.hexdigest()
