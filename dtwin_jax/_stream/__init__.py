@@ -1,0 +1,5 @@
+"""Follow a stream of samples: estimate the state, and raise an alarm when the system changes."""
+
+from .monitor import Monitor, Status
+
+__all__ = ["Monitor", "Status"]

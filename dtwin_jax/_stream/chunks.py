@@ -1,0 +1,124 @@
+"""Regroup a stream into chunks whose edges do not depend on the blocks in which it came."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._inputs import SHAPES, InputSpectrum, polynomials
+from .._kalman.kernels import Block
+from .._kalman.segments import padded
+from .._twin import Findings
+
+CHUNK = 128
+_LONGEST_BRIDGE = 20  # in steps; after a longer gap the state is taken as unknown
+_SLICE = 4096  # samples taken in at a time, so that a long block needs no long arrays
+
+
+class Chunk(NamedTuple):
+    block: Block
+    fresh: bool  # it opens an unbroken stretch
+
+
+@dataclass(frozen=True)
+class InputLaw:
+    """What the twin's record says of each input."""
+
+    mean: Float[np.ndarray, " input"]
+    variance: Float[np.ndarray, " input"]
+    noise: Float[np.ndarray, " input"]  # a variance
+    level: Float[np.ndarray, " input"]  # see InputSpectrum
+    white: np.ndarray
+
+    @classmethod
+    def of(cls, found: Findings) -> "InputLaw":
+        names, held = found.nominal.inputs, found.input_shape == "held"
+        spectra = [InputSpectrum.of(found.points[name]) for name in names]
+        noise = np.array([found.input_noise.get(name, 0.0) ** 2 for name in names])
+        white = np.array([held and each.level < 4 * each.floor for each in spectra], bool)
+        return cls(
+            np.array([found.points[name].mean() for name in names]),
+            np.array([found.points[name].var() for name in names]),
+            noise,
+            np.maximum([each.level for each in spectra], noise),
+            white,
+        )
+
+
+class Chunker:
+    """Holds the samples of the chunk in progress, and a few before it for interpolation.
+
+    A row is the time, the inputs and the sensors.
+    """
+
+    def __init__(self, found: Findings, law: InputLaw, step: float) -> None:
+        self.law, self.step = law, step
+        self.shape, self.longest_step = found.input_shape, found.longest_step
+        self.margin = SHAPES[self.shape] + 1
+        self.rows = np.zeros((0, 0))
+        self.done = 0  # leading rows that belong to chunks already given out
+
+    def extend(self, rows: Float[np.ndarray, "sample column"]) -> Iterator[Chunk]:
+        """The chunks that these rows complete."""
+        last = self.rows[-1, 0] if len(self.rows) else -math.inf
+        breaks = np.diff(rows[:, 0], prepend=last) > (_LONGEST_BRIDGE + 0.5) * self.step
+        edges = np.union1d(np.flatnonzero(breaks), np.arange(0, len(rows), _SLICE))
+        for first, part in zip(edges, np.split(rows, edges[1:]), strict=True):
+            if breaks[first]:
+                yield from self.pending()
+                self.rows, self.done = rows[:0], 0
+            joined = self._bridged(np.concatenate([self.rows[-1:], part]))
+            self.rows = np.concatenate([self.rows[:-1], joined])
+            while len(self.rows) >= self.done + CHUNK + self.margin:
+                yield self._chunk(self.done)
+                self.rows, self.done = self.rows[self.done + CHUNK - self.margin :], self.margin
+        self.rows = self.rows.copy()
+
+    def pending(self) -> list[Chunk]:
+        """The samples that wait for more, as if the stream ended here."""
+        return [self._chunk(first) for first in range(self.done, len(self.rows), CHUNK)]
+
+    def _bridged(self, rows: np.ndarray) -> np.ndarray:
+        """With rows of NaN in the place of those that were lost."""
+        counts = np.maximum(np.rint(np.diff(rows[:, 0]) / self.step), 1).astype(int)
+        if (counts == 1).all():
+            return rows
+        kept = np.concatenate([[0], np.cumsum(counts)])
+        whole = np.full((kept[-1] + 1, rows.shape[1]), np.nan)
+        whole[kept] = rows
+        whole[:, 0] = np.interp(np.arange(len(whole)), kept, rows[:, 0])
+        return whole
+
+    def _chunk(self, first: int) -> Chunk:
+        before = min(first, self.margin)
+        rows = self.rows[first - before : first + CHUNK + self.margin]
+        time, recorded, values = np.split(rows, [1, 1 + len(self.law.mean)], axis=1)
+        time, seen = time[:, 0], np.isfinite(values)
+        inputs, gap = self._filled(time, recorded)
+        shaped = polynomials(time, inputs, self.shape)
+        # A stream has no spectrum yet, so the noise is taken off as if the input were white.
+        whitened = (shaped - np.eye(shaped.shape[1], 1) * self.law.mean) / self.law.level
+        step = np.diff(time, append=time[-1])
+        substeps = np.ceil(step / self.longest_step * (1 - 1e-6)).astype(int)
+        whole = time, step, substeps, shaped, whitened, gap, np.where(seen, values, 0.0), seen
+        block = Block(*(part[before : before + CHUNK] for part in whole))
+        return Chunk(block if len(block.time) == CHUNK else padded(block, CHUNK), first == 0)
+
+    def _filled(self, time: np.ndarray, recorded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs with a guess where one is missing, and the variance of that guess's error."""
+        inputs, gap, law = recorded.copy(), np.zeros_like(recorded), self.law
+        for column in np.flatnonzero(np.isnan(recorded).any(axis=0)):
+            lost = np.isnan(recorded[:, column])
+            known = recorded[~lost, column]
+            spread = np.sum((known - law.mean[column]) ** 2) / max(len(known), 1)
+            gap[lost, column] = max(law.variance[column], spread)
+            inputs[lost, column] = law.mean[column]
+            if not law.white[column]:
+                # Errors of neighbouring guesses add up instead of cancelling.
+                gap[lost, column] *= lost.sum()
+                if len(known):
+                    inputs[lost, column] = np.interp(time[lost], time[~lost], known)
+        return inputs, gap

@@ -1,0 +1,220 @@
+"""The monitor: the twin's Kalman filter on a stream, with a test for change."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._compute import double_precision, fused, kernel
+from .._errors import Caveat, InputError, check_keys
+from .._kalman.kernels import Belief, Block, Noise, Parameters, run_filter, run_whiten, track
+from .._model import Dynamics
+from .._observations import prepared
+from .._records import Record
+from .._reliability.loads import positive
+from .._twin import Twin
+from .baseline import Baseline, vague_start
+from .channels import Channels
+from .chunks import CHUNK, Chunk, Chunker, InputLaw
+from .detector import Detector
+
+Estimate = tuple[Belief, Float[np.ndarray, "state column"]]  # and its slopes in the parameters
+
+
+@dataclass(frozen=True, repr=False)
+class Status:
+    """The state at the last sample, and the latest test for a change.
+
+    `alarm` stays on from `alarm_time`, when `statistic` first passed `threshold`, until a reset.
+    `suspect` is the one term that explains the change best.
+    """
+
+    time: float
+    state: Mapping[str, float]
+    state_sd: Mapping[str, float]
+    statistic: float
+    threshold: float
+    alarm: bool
+    alarm_time: float | None
+    suspect: str | None
+    warnings: tuple[Caveat, ...]
+
+    def __repr__(self) -> str:
+        state = ", ".join(f"{n} = {v:.4g} ± {self.state_sd[n]:.2g}" for n, v in self.state.items())
+        finding = f"ALARM since t = {self.alarm_time:g}" if self.alarm else "No change"
+        finding += f"; suspect {self.suspect}" if self.suspect else ""
+        head = (
+            f"{finding} (statistic {self.statistic:.1f}, threshold {self.threshold:.1f}).\n"
+            f"At t = {self.time:g}: {state}."
+        )
+        return "\n".join([head, *(f"Warning {caveat}" for caveat in self.warnings)])
+
+
+@kernel
+def _filtered(
+    parts: tuple[Dynamics, Parameters, Bool[Array, " term"], Noise],
+    belief: Belief,
+    slopes: Float[Array, "state column"],
+    block: Block,
+) -> tuple[Belief, Float[Array, "state column"], Float[Array, "column column"]]:
+    """The belief after a chunk, its slopes in the regression's columns, and their Gram matrix."""
+    dynamics, parameters, usable, noise = parts
+    after, path = fused(run_filter)(dynamics, parameters, noise, belief, block)
+    # The filter's covariance allows for its start, so the columns of the initial state are cut.
+    size = len(slopes)
+    wide = Belief(jnp.pad(slopes, ((0, 0), (1, size))), belief.covariance)
+    moved, white = run_whiten(dynamics, parameters, usable, noise, wide, block, path)
+    gram = white.grams.sum(axis=0)[:-size, :-size]
+    # A candidate that overflows on this stream drops out of the test.
+    slopes, gram = (jnp.where(jnp.abs(a) < 1e150, a, 0.0) for a in (moved.mean[:, 1:-size], gram))
+    return after, slopes, gram
+
+
+class Monitor:
+    """Follows a stream with a twin, in constant memory, and raises an alarm on a change.
+
+    While the system is as the twin's record showed it, alarms come at most `false_alarms_per_hour`
+    times an hour. `rate` is the stream's, in Hz, if it is not that record's. `sensor_noise` gives
+    the deviations of sensors that the twin has not seen, or overrides its own.
+    """
+
+    def __init__(
+        self,
+        twin: Twin,
+        *,
+        false_alarms_per_hour: float = 0.001,
+        rate: float | None = None,
+        sensor_noise: Mapping[str, float] | None = None,
+    ) -> None:
+        if not isinstance(twin, Twin):
+            raise InputError(
+                f"A Monitor needs a Twin, not {type(twin).__name__}. Make one with update, from a "
+                "record of the healthy system."
+            )
+        if not isinstance(sensor_noise, Mapping | None):
+            raise InputError("sensor_noise must map the names of sensors to standard deviations.")
+        self._found = found = twin._findings
+        self._given = {
+            name: positive(sd, f"sensor_noise of {name}")
+            for name, sd in (sensor_noise or {}).items()
+        }
+        step = found.sample_step if rate is None else 1 / positive(rate, "rate")
+        per_hour = positive(false_alarms_per_hour, "false_alarms_per_hour")
+        self._false_alarms = per_hour * CHUNK * step / 3600
+        self._chunker = Chunker(found, InputLaw.of(found), step)
+        self._channels: Channels | None = None
+        self._time, self._caveats = -math.inf, {}
+        self._estimate: Estimate | None = None
+        self._detector: Detector | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Clear the alarm and the evidence gathered so far. The state estimate goes on."""
+        self._alarm_time: float | None = None
+        self._suspect: str | None = None
+        self._statistic = self._strongest = 0.0
+        if self._detector is not None:
+            self._detector = Detector(self._baseline, self._found.sample_count)
+
+    @double_precision
+    def feed(self, record: Record | str | os.PathLike[str]) -> Status:
+        """Take in the next samples, one or many. Their time must go on from the block before."""
+        record = prepared(self._found.nominal, record, span=False)
+        time = np.asarray(record.time)
+        if time[0] <= self._time:
+            raise InputError(
+                f"This block starts at t = {time[0]:.15g}, but the stream has reached "
+                f"{self._time:.15g}. Give every block its time in seconds on one clock."
+            )
+        channels = self._channels or self._connect(record)
+        if not any(name in record for name in channels.sources):
+            raise InputError(
+                f"This block holds none of the stream's columns ({', '.join(channels.sources)}). "
+                "Name its columns as in the first block."
+            )
+        for chunk in self._chunker.extend(np.column_stack([time, channels.table(record)])):
+            self._take(chunk)
+        self._time = float(time[-1])
+        return self._status()
+
+    def _connect(self, record: Record) -> Channels:
+        channels = Channels.of(self._found.nominal, record)
+        check_keys(self._given, list(channels.sensors), "sensor_noise")
+        baseline = Baseline.of(self._found, self._chunker.law, channels.sensors, self._given)
+        self._channels, self._sensors, self._baseline = channels, channels.sensors, baseline
+        self._parts = jax.device_put(
+            (baseline.dynamics, baseline.parameters, baseline.usable, baseline.noise)
+        )
+        self._detector = Detector(baseline, self._found.sample_count)
+        self._threshold = self._detector.threshold(self._false_alarms)
+        self._caveats = dict.fromkeys(channels.caveats)
+        return channels
+
+    def _before(self, chunk: Chunk, estimate: Estimate | None) -> Estimate:
+        if estimate is not None and not chunk.fresh:
+            return estimate
+        start = vague_start(self._found, self._sensors, chunk.block)
+        return start, np.zeros((len(start.mean), len(self._baseline.root)))
+
+    def _take(self, chunk: Chunk) -> None:
+        assert self._detector is not None
+        settling = self._estimate is None or chunk.fresh
+        results = _filtered(self._parts, *self._before(chunk, self._estimate), chunk.block)
+        belief, slopes, gram = jax.tree.map(np.asarray, results)
+        self._estimate = (belief, slopes) if _finite(belief) else None
+        now = float(chunk.block.time[-1])
+        if self._estimate is None:
+            message = (
+                "The filter overflowed and started again, which raises the alarm. Check the units "
+                "of the stream, and look for a wild sample."
+            )
+            self._caveats[Caveat("diverged", message)] = None
+        elif settling:
+            # About a vague start, the linearised model says nothing of the coefficients.
+            return
+        else:
+            self._statistic, suspect = self._detector.add(gram)
+            if self._statistic <= self._threshold:
+                return
+            if self._statistic > self._strongest:
+                self._strongest, self._suspect = self._statistic, suspect
+        if self._alarm_time is None:
+            self._alarm_time = now
+
+    def _status(self) -> Status:
+        estimate, states = self._estimate, self._found.nominal.states
+        dynamics, parameters, _, noise = self._parts
+        for chunk in self._chunker.pending():
+            # The slopes cost more than the filter, so those of the last whole chunk serve.
+            belief, slopes = self._before(chunk, estimate)
+            belief = jax.tree.map(
+                np.asarray, track(dynamics, parameters, noise, belief, chunk.block)[0]
+            )
+            estimate = (belief, slopes) if _finite(belief) else None
+        mean = variance = np.full(len(states), np.nan)
+        if estimate is not None:
+            (mean, covariance), slopes = estimate
+            # The filter keeps the terms' slopes in the order in which it evaluates them.
+            root, order = self._baseline.root, self._baseline.dynamics.terms.order
+            errors = slopes @ np.concatenate([root[order], root[len(order) :]])
+            variance = np.abs(np.diag(covariance)) + (errors**2).sum(axis=1)
+        return Status(
+            self._time,
+            dict(zip(states, mean.tolist(), strict=True)),
+            dict(zip(states, np.sqrt(variance).tolist(), strict=True)),
+            self._statistic,
+            self._threshold,
+            self._alarm_time is not None,
+            self._alarm_time,
+            self._suspect,
+            tuple(self._caveats),
+        )
+
+
+def _finite(belief: Belief) -> bool:
+    return all((np.abs(part) < 1e100).all() for part in belief)
