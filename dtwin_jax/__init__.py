@@ -7,11 +7,15 @@ if TYPE_CHECKING:
     from . import examples
     from ._errors import Caveat, InputError
     from ._forecast import Forecast, simulate
+    from ._history import History, RemainingLife, remaining_life, track
     from ._library import Library
     from ._load import load
     from ._model import Model
     from ._records import Record, read
+    from ._reliability import Reliability, SpectrumLoad, WhiteLoad, failure_probability
     from ._sampler import Posterior, Prior, spike_and_slab
+    from ._stream import Monitor
+    from ._sweep import Sweep, sweep
     from ._twin import Estimate, Rung, Twin
     from ._update import update
 
@@ -21,11 +25,15 @@ __version__ = "0.1.0"
 _HOMES = {
     "_errors": ("Caveat", "InputError"),
     "_forecast": ("Forecast", "simulate"),
+    "_history": ("History", "RemainingLife", "remaining_life", "track"),
     "_library": ("Library",),
     "_load": ("load",),
     "_model": ("Model",),
     "_records": ("Record", "read"),
+    "_reliability": ("Reliability", "SpectrumLoad", "WhiteLoad", "failure_probability"),
     "_sampler": ("Posterior", "Prior", "spike_and_slab"),
+    "_stream": ("Monitor",),
+    "_sweep": ("Sweep", "sweep"),
     "_twin": ("Estimate", "Rung", "Twin"),
     "_update": ("update",),
 }
@@ -34,19 +42,30 @@ __all__ = [
     "Caveat",
     "Estimate",
     "Forecast",
+    "History",
     "InputError",
     "Library",
     "Model",
+    "Monitor",
     "Posterior",
     "Prior",
     "Record",
+    "Reliability",
+    "RemainingLife",
     "Rung",
+    "SpectrumLoad",
+    "Sweep",
     "Twin",
+    "WhiteLoad",
     "examples",
+    "failure_probability",
     "load",
     "read",
+    "remaining_life",
     "simulate",
     "spike_and_slab",
+    "sweep",
+    "track",
     "update",
 ]
 

@@ -55,12 +55,17 @@ def prepared(model: Model, source: Source, rate: float | None = None, span: bool
         record = source if rate is None else source.with_rate(rate)
     else:
         record = read(source, **{**options, "rate": rate})
+    record = timed(record)
+    return record.between(start, stop) if span and (start, stop) != (None, None) else record
+
+
+def timed(record: Record) -> Record:
     if record.time is None:
         raise InputError(
             f"{record.source or 'The record'} has no time column. Give the sampling rate "
             '(--rate HZ, or rate = HZ under [record]), or name the column (time = "...").'
         )
-    return record.between(start, stop) if span and (start, stop) != (None, None) else record
+    return record
 
 
 def observe(model: Model, records: Sequence[Record], need_sensors: bool = True) -> Observations:

@@ -333,8 +333,7 @@ class Whitened(NamedTuple):
     misfit: Float[Any, ""]
 
 
-@kernel
-def whiten(
+def run_whiten(
     dynamics: Dynamics,
     parameters: Parameters,
     usable: Bool[Array, " term"],
@@ -384,3 +383,6 @@ def whiten(
     rest = jnp.arange(1 + len(usable), white.shape[-1])
     order = jnp.concatenate([jnp.zeros(1, int), 1 + jnp.argsort(dynamics.terms.order), rest])
     return belief, Whitened(grams[:, order][:, :, order], white[..., 0], misfits.sum())
+
+
+whiten = kernel(run_whiten)

@@ -10,7 +10,7 @@ from ..._errors import Caveat
 from ..._kalman.kernels import Belief
 from ..._model import Dynamics
 from ..._subsets import Constraints
-from ..._terms import FUNCTIONS, Term, affine_form, evaluate, show, symbol
+from ..._terms import FUNCTIONS, TIME, Term, affine_form, evaluate, show, symbol
 from ..common import Task
 from .selection import Selection, select
 
@@ -68,7 +68,7 @@ def patchwork(terms: Sequence[Term], active: np.ndarray) -> set[str]:
 
 
 def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term, str]]:
-    """Kinks, dead zones and saturations in each state and along each link."""
+    """Kinks, dead zones, saturations and drifts in each state and along each link."""
     places = [Term(symbol(state), ((state.rstrip("'"), 1.0),)) for state in task.model.states] + [
         t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None
     ]
@@ -87,6 +87,7 @@ def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term
         shapes += [sympy.tanh(z / float(width), evaluate=False) for width in widths]
         for shape in shapes:
             yield Term(shape, place.loads, _PROBE_COST), show(z)
+        yield Term(z * (TIME - float(points["t"].mean())), place.loads, _PROBE_COST), "time"
 
 
 def _chance(wider: Selection, active: np.ndarray, columns: np.ndarray, variance: float) -> float:

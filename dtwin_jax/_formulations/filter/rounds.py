@@ -23,7 +23,7 @@ _MOST_ROUNDS = 25
 _OFFSET_COST = 0.5
 _WIDE = 10.0  # prior deviation of an initial state, in its typical sizes
 _MOST_SUBSTEPS = 64
-_SHAPE_MARGIN, _DECISIVE = 3.0, 500.0  # in log-likelihood
+_SHAPE_MARGIN, _DECISIVE, _LOST_TRACK = 3.0, 500.0, 20.0  # in log-likelihood
 _FORGETFUL = 100.0  # decay times in the data, from which a free run can be fitted safely
 _CLEARLY_BETTER = 0.85  # ratio of free-run errors
 
@@ -58,7 +58,9 @@ class Rounds:
         )
         self.caveats: list[Caveat] = []
         self.narrower = [start.covariance for start in starts]
-        self.anchored: set[str] = set()
+        # A coordinate that the nominal model does not depend on has its origin from its sensor.
+        felt = {variable.name for force in model._forces for variable in force.free_symbols}
+        self.anchored = set(model.equations) - felt
         self.open_shapes = list(SHAPES)[::-1] if model.inputs and not task.input_shape else []
         self.count = 0
         self.selection: Selection
@@ -108,9 +110,9 @@ class Rounds:
             familiar = any(np.array_equal(selection.best.active, old) for old in supports[-4:])
             if familiar and max(size / 2, gain) < tolerance:
                 return True
-            supports.append(selection.best.active)
             if not self._step(selection, (before - after) / 2) and gain < tolerance:
                 return size < 20 * tolerance
+            supports.append(columns_of(self.fitted.parameters) != 0)
         return False
 
     def _step(self, selection: Selection, promised: float) -> bool:
@@ -135,18 +137,29 @@ class Rounds:
         levels = self.levels._replace(
             input=np.where(self.free.input, self.levels.input.clip(-8, 4), self.levels.input)
         )
-        levels, _, gain = fit_noise(self.fitted, levels, self.free, self.limits)
-        self._set_levels(levels)
-        return gain
+        target, _, gain = fit_noise(self.fitted, levels, self.free, self.limits)
+        # The fit holds the filter's path fixed, and less noise may make the filter lose the track.
+        ceiling = self.fitted.misfit + _LOST_TRACK
+        for share in (1.0, 0.5, 0.2):
+            between = (
+                np.where(
+                    np.isfinite(old), old + share * (np.nan_to_num(new) - np.nan_to_num(old)), old
+                )
+                for old, new in zip(levels, target, strict=True)
+            )
+            if self._set_levels(Levels(*between), ceiling):
+                return share * gain
+        return 0.0
 
-    def _set_levels(self, levels: Levels) -> None:
+    def _set_levels(self, levels: Levels, ceiling: float = np.inf) -> bool:
         starts = [
             Belief(start.mean, _within(covariance, self.rough.state_size))
             for start, covariance in zip(self.fitted.starts, self.narrower, strict=True)
         ]
         trial = self.fitted.replace(noise=noise_of(levels, self.limits), starts=starts)
-        if np.isfinite(trial.misfit):
+        if trial.misfit < ceiling:
             self.levels, self.fitted = levels, trial
+        return self.fitted is trial
 
     def _select(self, fitted: Filter, with_terms: bool = True) -> Selection:
         names = [unknown.name for unknown in self.unknowns]
@@ -207,21 +220,25 @@ class Rounds:
 
         Only the shape of the terms tells a sensor's offset from a shifted equilibrium.
         """
-        self.anchored = patchwork(self.task.terms, self.selection.best.active)
+        self.anchored |= patchwork(self.task.terms, self.selection.best.active)
         offsets = self.selection.best.active[len(self.task.terms) :]
         return bool(self.anchored & set(np.array(list(self.task.observations.sensors))[offsets]))
 
     def _choose_diffusion(self) -> bool:
         self.task.progress("selecting the diffusion")
-        before = self.levels
         if not self.task.diffusion and self._fits_better_running_free():
             return True
-        levels, self.free = with_given_diffusion(self.task, before, self.free)
+        levels, self.free = with_given_diffusion(self.task, self.levels, self.free)
         levels = sparse_diffusion(
             self.fitted, levels, self.free, self.limits, self.selection.variance
         )
-        self._set_levels(levels)
-        return self.levels is not before
+        # The user's levels hold whatever they cost.
+        ceiling = (
+            np.inf
+            if self.task.diffusion
+            else self.fitted.misfit + _LOST_TRACK * self.selection.variance
+        )
+        return self._set_levels(levels, ceiling)
 
     def _fits_better_running_free(self) -> bool:
         """Drop the diffusion if it only stands in for coloured sensor noise, which biases terms.
@@ -250,15 +267,14 @@ class Rounds:
         free = self._select(fitted.replace(noise=noise_of(levels, self.limits)))
         if not free.squares(free.change) < _CLEARLY_BETTER**2 * free.squares(0 * free.change):
             return False
-        self._set_levels(levels)
-        return True
+        return self._set_levels(levels)
 
     def _rates(self) -> np.ndarray:
         """The eigenvalues of the linearised model, at a hundred samples along the path."""
         steps = self.fitted.gathered("step")
         rows = np.flatnonzero(steps)
         rows = rows[:: max(1, len(rows) // 100)]
-        growth = np.linalg.eigvals(self.fitted.gathered("transition")[rows]).astype(complex)
+        growth = np.linalg.eigvals(np.nan_to_num(self.fitted.gathered("transition")[rows])) + 0j
         return np.log(growth + 1e-300) / steps[rows, None]
 
     def _choose_substeps(self) -> None:
@@ -276,7 +292,10 @@ class Rounds:
         needed = math.ceil(rate * self.step / (120 * tolerance) ** 0.25)
         needed = min(max(needed, 1), _MOST_SUBSTEPS)
         if not self.substeps / 2 < needed <= self.substeps:
+            before = self.substeps
             self._set_substeps(needed)
+            if not np.isfinite(self.fitted.misfit):
+                self.substeps, self.fitted = before, fitted
 
     def _set_substeps(self, substeps: int) -> None:
         self.substeps = substeps

@@ -1,0 +1,56 @@
+"""The `dtwin` command. Nothing here imports JAX until a command needs it."""
+
+import os
+import sys
+
+import typer
+
+from .._errors import InputError
+from . import inspection, records, service
+
+app = typer.Typer(
+    help="Find what has changed in a machine's physics, from its nominal model and sensor data.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    inspection.demo,
+    records.inspect,
+    records.init,
+    inspection.update,
+    inspection.show,
+    inspection.predict,
+    service.track,
+    service.reliability,
+    service.life,
+):
+    app.command()(command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from .. import __version__
+
+        print(f"dtwin {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_version, help="Show the version."),
+) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a console may not have ± or σ
+            stream.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def main() -> None:
+    # The matrices are small, and idle BLAS threads would spin against XLA's.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app(prog_name="dtwin")
+    except InputError as error:
+        print(f"dtwin: {error}", file=sys.stderr)
+        sys.exit(2)

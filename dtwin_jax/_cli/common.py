@@ -1,0 +1,94 @@
+"""Options, progress and output that the commands share."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .._errors import InputError
+
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="The nominal model (TOML).")]
+RecordFile = Annotated[Path, typer.Argument(metavar="RECORD", help="A file of measurements.")]
+RecordFiles = Annotated[
+    list[Path], typer.Argument(metavar="RECORD...", help="Files of measurements.")
+]
+TwinFile = Annotated[Path, typer.Argument(metavar="TWIN", help="A saved twin or history.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Report = Annotated[Path | None, typer.Option(metavar="HTML", help="Write a self-contained page.")]
+Rate = Annotated[
+    float | None, typer.Option(metavar="HZ", help="Sampling rate, where no time column gives it.")
+]
+Seed = Annotated[int, typer.Option(metavar="N", help="Seed of the random draws.")]
+Method = Annotated[str, typer.Option(metavar="NAME", help="filter, derivative or kramers-moyal.")]
+
+
+def output(metavar: str, purpose: str) -> Any:
+    return typer.Option("--output", "-o", metavar=metavar, help=purpose)
+
+
+@contextlib.contextmanager
+def working() -> Iterator[Callable[[str], None]]:
+    """Turn on the compilation cache, and give a function that shows progress on standard error."""
+    _keep_compiled_programs()
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        with Console(stderr=True).status(
+            "starting (the first run of a model compiles it)"
+        ) as status:
+            yield lambda stage: status.update(Text(stage))
+    else:
+        yield lambda stage: print(f"{stage} ...", file=sys.stderr, flush=True)
+
+
+def _keep_compiled_programs() -> None:
+    import jax
+    import platformdirs
+
+    folder = Path(
+        os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("dtwin")
+    )
+    with contextlib.suppress(OSError):  # without a cache, it is only slower
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Refuse, before any work is done, a file that cannot be written or would replace an input."""
+    taken = [path.resolve() for path in inputs]
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(
+                f"Writing {path} would replace a file that is in use here. Name another."
+            )
+        if path.is_dir() or not path.resolve().parent.is_dir():
+            raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
+        taken.append(path.resolve())
+
+
+def emit(result: Any, as_json: bool) -> None:
+    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
+
+
+def assignments(texts: Iterable[str] | None, option: str, example: str) -> dict[str, str]:
+    pairs = [text.rpartition("=") for text in texts or ()]
+    if not all(name and value for name, _, value in pairs):
+        raise InputError(f"{option} takes NAME=VALUE, as {option} {example}.")
+    return {name.strip(): value.strip() for name, _, value in pairs}
+
+
+def latest_twin(path: Path) -> Any:
+    """The twin in a file, or the last of a history."""
+    from .._load import load
+    from .._twin import Twin
+
+    stored = load(path)
+    return stored if isinstance(stored, Twin) else stored.inspections[-1].twin

@@ -1,0 +1,141 @@
+"""Commands over service life: track, reliability and life."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .._errors import InputError
+from .common import (
+    Json,
+    Method,
+    ModelFile,
+    Rate,
+    RecordFiles,
+    Report,
+    Seed,
+    TwinFile,
+    assignments,
+    check_outputs,
+    emit,
+    latest_twin,
+    output,
+    working,
+)
+
+Limit = Annotated[str, typer.Argument(metavar="LIMIT", help='Failure, as "abs(x) > 0.12".')]
+Horizon = Annotated[float | None, typer.Option(metavar="T", help="How far ahead to look.")]
+Load = Annotated[Path | None, typer.Option(metavar="RECORD", help="A recorded load.")]
+White = Annotated[list[str] | None, typer.Option(metavar="INPUT=SD", help="A white random load.")]
+Spectrum = Annotated[
+    list[str] | None,
+    typer.Option(metavar="INPUT=FILE", help="A random load: a table of Hz and one-sided density."),
+]
+
+
+def track(
+    model: ModelFile,
+    records: RecordFiles,
+    at: Annotated[
+        str | None, typer.Option(metavar="T1,T2,...", help="Service times: numbers or ISO dates.")
+    ] = None,
+    history: Annotated[
+        Path | None, output("HISTORY", "Save the history, or extend this one.")
+    ] = None,
+    as_json: Json = False,
+    report: Report = None,
+    rate: Rate = None,
+    seed: Seed = 0,
+    method: Method = "filter",
+) -> None:
+    """Follow a machine over its inspections, one per record."""
+    check_outputs([history, report], [model, *records])
+    with working() as progress:
+        from .._history import track
+        from .._model import Model
+
+        times = None if at is None else [time.strip() for time in at.split(",")]
+        options = {"rate": rate, "seed": seed, "method": method, "progress": progress}
+        tracked = track(Model.from_file(model), records, times, path=history, **options)
+        if report:
+            progress("writing the report")
+            tracked.report(report)
+    emit(tracked, as_json)
+    for message in tracked.skipped:
+        print(f"dtwin: {message}", file=sys.stderr)
+    if tracked.skipped:
+        raise typer.Exit(2)
+
+
+def reliability(
+    twin: TwinFile,
+    limit: Limit,
+    horizon: Horizon = None,
+    load: Load = None,
+    white: White = None,
+    spectrum: Spectrum = None,
+    final: Annotated[
+        bool, typer.Option("--from-final", help="Start from the record's last state, not at rest.")
+    ] = False,
+    samples: Annotated[int, typer.Option(metavar="N", help="Paths per level.")] = 2000,
+    as_json: Json = False,
+    seed: Seed = 0,
+) -> None:
+    """The probability that a limit is passed within a horizon."""
+    with working() as progress:
+        from .._reliability import failure_probability
+
+        stored, loads = latest_twin(twin), _loads(load, white, spectrum)
+        progress("simulating")
+        initial = "final" if final else None
+        result = failure_probability(
+            stored, limit, horizon, load=loads, initial=initial, samples=samples, seed=seed
+        )
+    emit(result, as_json)
+
+
+def life(
+    stored: TwinFile,
+    limit: Annotated[
+        str, typer.Argument(metavar="LIMIT", help='The end, as "k < 800" or "q > 2".')
+    ],
+    horizon: Horizon = None,
+    load: Load = None,
+    white: White = None,
+    spectrum: Spectrum = None,
+    as_json: Json = False,
+    seed: Seed = 0,
+) -> None:
+    """Remaining useful life, from a history's trend or a twin's damage state."""
+    with working() as progress:
+        from .._history import remaining_life
+        from .._load import load as opened
+
+        source, loads = opened(stored), _loads(load, white, spectrum)
+        progress("forecasting")
+        result = remaining_life(source, limit, load=loads, horizon=horizon, seed=seed)
+    emit(result, as_json)
+
+
+def _loads(record: Path | None, white: list[str] | None, spectrum: list[str] | None) -> Any:
+    from .._records import read
+    from .._reliability import SpectrumLoad, WhiteLoad
+
+    if record and (white or spectrum):
+        raise InputError(
+            "--load gives every input. Leave out either it, or --white and --spectrum."
+        )
+    loads: dict[str, Any] = {}
+    for name, size in assignments(white, "--white", "u=50").items():
+        try:
+            deviation = float(size)
+        except ValueError:
+            raise InputError(f"--white needs a standard deviation, not {size!r}.") from None
+        loads[name] = WhiteLoad(deviation) if deviation else 0.0
+    for name, path in assignments(spectrum, "--spectrum", "u=psd.csv").items():
+        columns = list(read(path, time=False).channels.values())
+        if len(columns) != 2 or name in loads:
+            raise InputError(f"Give {name} one load; {path} must hold two columns, Hz and density.")
+        loads[name] = SpectrumLoad(*columns)
+    return record or loads or None
