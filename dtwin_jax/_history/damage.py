@@ -182,7 +182,7 @@ class _Run:
         varied = spread > 1e-12 * np.abs(causes).max(axis=0)
         scaled = (causes - causes.mean(axis=0))[:, varied] / spread[varied]
         design = np.column_stack([np.ones(len(scaled)), scaled])
-        growth, noise = np.zeros((2, *gained.shape))
+        growth, noise = np.zeros_like(gained), np.zeros_like(gained)
         growth[alive] = design @ np.linalg.lstsq(design, gained[alive], rcond=1e-8)[0]
         noise[alive] = gained[alive] - growth[alive]
         return growth, noise

@@ -32,7 +32,7 @@ def _integrated(shape: Any, data: Data, sampled: Array, normals: Array) -> Float
     """Log prior, log likelihood with level and growth integrated out, and a draw of those two."""
 
     def log_densities(gaussian: Array) -> tuple[Array, Array]:
-        values = dict(zip(SAMPLED + GAUSSIAN, [*sampled, *gaussian], strict=True))
+        values: dict[str, Any] = dict(zip(SAMPLED + GAUSSIAN, [*sampled, *gaussian], strict=True))
         sites = handlers.trace(handlers.substitute(degradation, values)).get_trace(shape, data)
         each = {n: sites[n]["fn"].log_prob(sites[n]["value"]).sum() for n in [*values, "value"]}
         inside = jnp.stack([sites[name]["fn"].support(values[name]) for name in SAMPLED]).all()

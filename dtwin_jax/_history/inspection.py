@@ -98,7 +98,7 @@ def _difference(before: Likelihood, after: Likelihood) -> float:
         sd = np.sqrt(np.diag(spread + other))
         return (second - first) / sd, _inverse((spread + other) / np.outer(sd, sd))
 
-    def log_factor(squares: float, count: int) -> float:
+    def log_factor(squares: Any, count: int) -> float:
         variance = 1 + _SHIFTS**2
         each = squares * (1 - 1 / variance) / 2 - count * np.log(variance) / 2
         return np.logaddexp.reduce(each) - np.log(len(each))

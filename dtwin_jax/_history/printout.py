@@ -47,12 +47,12 @@ def statements(history: "History") -> list[str]:
         name = parameters.get(term.identity)
         series = history.coefficient(name or term.name, term.equations[0])
         last = np.flatnonzero(np.isfinite(series.mean))[-1]
-        mean, sd = series.mean[last], series._sd[last]
-        size = f"{series.label}: coefficient {plus_minus(mean, sd)}"
+        mean, sd = float(series.mean[last]), float(series._sd[last])
+        size = f"{series.label}, coefficient {plus_minus(mean, sd)}"
         if name:
             nominal = history.nominal.parameters[name]
             size = str(Move(name, nominal, mean - nominal, sd))
-        where = f"{term.place}: {term.meaning} " if term.meaning else "new term "
+        where = f"{term.place}: {term.meaning} " if term.meaning else ""
         lines.append(f"{where}{size}, first seen at {shown(onset.at)}")
         if can_have_trend(series):
             lines.append(f"  {history._trend(series)._in_words()}")
