@@ -116,7 +116,9 @@ def _run_chain(
         problem = problem._replace(sign=jnp.zeros(terms))
     slab_variance = jnp.where(problem.slab_start > 0, problem.slab_start, fit.slab_variance)
     # A slab too narrow for the fit leaves more unexplained. Without that, every term would enter.
-    shrinkage = gather(problem.slab_precision, subset.index) @ fit.subset.coefficient**2 / slab_variance
+    shrinkage = (
+        gather(problem.slab_precision, subset.index) @ fit.subset.coefficient**2 / slab_variance
+    )
     state = State(
         subset,
         fit.noise_variance + jnp.minimum(shrinkage, problem.energy) / (2 * problem.noise_shape),

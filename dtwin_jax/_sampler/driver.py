@@ -101,8 +101,9 @@ def _run_batch(
 
 
 def _bucket(terms: int) -> int:
-    """The padded number of terms: a power of two from 64, or from 512 a multiple of 512."""
-    return max(64, 1 << (terms - 1).bit_length()) if terms <= 512 else -(-terms // 512) * 512
+    """The padded number of terms, so that similar problems share one compiled program."""
+    step = 64 if terms <= 64 else 128 if terms <= 512 else 512
+    return max(1, -(-terms // step)) * step
 
 
 def _pad(

@@ -1,7 +1,6 @@
 """Sparse regression on any design matrix."""
 
-from collections.abc import Mapping, Sequence
-from numbers import Integral
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,7 +50,7 @@ def spike_and_slab(
     design, target = _numbers(design, "design"), _numbers(target, "target")
     if design.ndim != 2 or design.shape[1] == 0:
         raise InputError(
-            f"The design must have shape (rows, columns), with a column or more, not {design.shape}."
+            f"The design must have shape (rows, columns), and a column, not {design.shape}."
         )
     rows, terms = design.shape
     if target.shape != (rows,):
@@ -132,8 +131,8 @@ def _per_column(values: ArrayLike, name: str, terms: int) -> np.ndarray:
 
 def _mask(columns: Sequence[int], name: str, terms: int) -> np.ndarray:
     mask = np.zeros(terms, bool)
-    for column in [columns] if np.isscalar(columns) else columns:
-        if isinstance(column, bool) or not isinstance(column, Integral) or not 0 <= column < terms:
+    for column in np.ravel(list(columns) if isinstance(columns, Iterable) else columns).tolist():
+        if type(column) is not int or not 0 <= column < terms:
             raise InputError(f"{name} names column {column!r}; the columns are 0 to {terms - 1}.")
-        mask[int(column)] = True
+        mask[column] = True
     return mask

@@ -27,7 +27,9 @@ from .variates import Stream, open_uniform
 
 OVERSHOOT = 10  # terms beyond the best set so far
 SWAPS_PER_SIZE = 8
-LEAST_GAIN = 0.01  # in log posterior, for a swap to be made
+LEAST_GAIN = (
+    0.01  # in log posterior, for a set to count as better, so that rounding decides nothing
+)
 INDEPENDENT = 100 * JITTER  # the share of a column that must be new for it to be added
 
 
@@ -75,7 +77,7 @@ def search(stream: Stream, problem: Scaled, slots: int, rounds: int) -> Fit:
             removable = subset.filled & ~gather(kept, subset.index)
             wrong = subset.filled & (gather(problem.sign, subset.index) * factor.mean < 0)
             fit = _evaluate(problem, subset, factor, slab_score)
-            better = (fit.score > walk.best.score) & ~jnp.any(wrong)
+            better = (fit.score > walk.best.score + LEAST_GAIN) & ~jnp.any(wrong)
             best = jax.tree.map(lambda a, b: jnp.where(better, a, b), fit, walk.best)
 
             candidate = problem.allowed & ~subset.included

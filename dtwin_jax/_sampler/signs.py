@@ -20,7 +20,7 @@ def pinned_slots(problem: Scaled, subset: Subset) -> Bool[Array, " slots"]:
 def factorize_pinned(
     problem: Scaled, wide_gram: Array, subset: Subset, ridge: Array, workspace: Array
 ) -> Factor:
-    """Factor what the pinned terms leave. Their own `mean` and `variance` are each given the rest."""
+    """Factor what the pinned terms leave. Their `mean` and `variance` are given the rest."""
     pinned = pinned_slots(problem, subset)
     value = jnp.where(pinned, subset.coefficient, 0.0)
     own_ridge = gather(ridge, subset.index)

@@ -107,7 +107,7 @@ def _choose_terms(
         evidence = z_score**2 / 2
         if signed:
             evidence = jnp.where(sign == 0, evidence, half_normal_evidence(sign * z_score))
-        # Single precision is ample here, and its logarithm is vectorised.
+        # Single precision is ample for this term, and faster.
         return evidence - jnp.log((precision / ridge).astype(jnp.float32)) / 2
 
     swapping = state.subset.size > 0
