@@ -105,7 +105,7 @@ class DirectPlan(eqx.Module):
     part: Int[np.ndarray, " equation"]
     terms: Int[np.ndarray, "part column"]
     preferences: Preferences
-    on_target: bool = eqx.field(static=True)
+    on_target: Bool[np.ndarray, ""]  # traced, so that the protocols share a program
     coupled: bool = eqx.field(static=True)
 
     @classmethod
@@ -144,7 +144,7 @@ class DirectPlan(eqx.Module):
             part,
             columns,
             preferences,
-            on_target,
+            np.array(on_target),
             bool((loads.any(axis=2).sum(axis=0) > 1).any()),
         )
 
@@ -154,12 +154,9 @@ class DirectPlan(eqx.Module):
         return 3 * self.channels.size + 4 * self.time.shape[1] * len(self.usable)
 
     def regressions(self, key: PRNGKeyArray, level: Array, lockstep: bool) -> Regressions:
-        channels = self.channels
-        if not self.on_target:
-            channels += noise_on(channels, key, level)
+        channels = self.channels + noise_on(self.channels, key, level * ~self.on_target)
         points, highest = jax.lax.map(lambda record: self.rows(*record), (self.time, channels))
-        if self.on_target:
-            highest += noise_on(highest, key, level)
+        highest += noise_on(highest, key, level * self.on_target)
         size, equations = len(self.usable), len(self.part)
 
         def add(totals: tuple[Array, Array], record: Rows) -> tuple[tuple[Array, Array], None]:

@@ -17,11 +17,9 @@ from .._sampler.driver import FIRST_SLOTS, check_settings
 from .._update import METHODS, task_of
 from ..examples import Example
 from .checkpoint import Checkpoint, Table, digest
-from .direct import DirectPlan
-from .filter import FilterPlan
 from .noise import channels_of
 from .posterior import Sampling
-from .program import Program, Shared
+from .program import Program, Shared, plan_of
 from .result import Sweep
 from .truth import true_coefficients
 
@@ -61,6 +59,8 @@ def sweep(
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     chunk = None if chunk is None else whole_number(chunk, "chunk", 1)
     seed, prior = whole_number(seed, "seed", 0), Prior() if prior is None else prior
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior must be a Prior, such as dt.Prior.paper(), not {prior!r}.")
     check_settings(prior, draws, draws // 6, chains, seed)
     prior, report = jax.tree.map(np.float64, prior), progress or (lambda stage: None)
     task = _task(example, library)
@@ -84,11 +84,7 @@ def sweep(
         table = store.restored(table)
     report(f"{table.done.sum()} of {total} runs")
     if (pending := np.flatnonzero(~table.done)).size:
-        plan = (
-            FilterPlan.of(task, truth)
-            if method == "filter"
-            else DirectPlan.of(task, method, protocol == "target")
-        )
+        plan = plan_of(task, truth, method, protocol)
         signed, lockstep = any(term.sign for term in task.terms), jax.default_backend() != "cpu"
         sampling = Sampling(len(truth), draws, chains, FIRST_SLOTS, signed, lockstep)
         program = Program(Shared(plan, prior, np.uint32(seed)), sampling)
@@ -128,6 +124,10 @@ def _task(example: Example, library: Library | None) -> Task:
         raise InputError(
             f"A sweep needs an Example, not {type(example).__name__}. Take one with clean records, "
             "such as dt.examples.duffing(noise=0), or build a dt.examples.Example."
+        )
+    if not isinstance(library, Library | None):
+        raise InputError(
+            f"library must be a Library, such as dt.Library.paper(model), not {library!r}."
         )
     task = task_of(example.nominal, example.records, library, None, {}, lambda stage: None)
     if task.unknowns:

@@ -71,5 +71,6 @@ class Banded(NamedTuple):
         used = weights.any(axis=(1, 2))
         return cls(weights[used], sources.clip(0, length - 1)[used])
 
-    def __call__(self, series: Float[Array, "sample #output"]) -> Float[Array, "sample output"]:
+    def __call__(self, series: Float[Array, "sample given"]) -> Float[Array, "sample output"]:
+        """From one series for each output, or from one for all."""
         return (self.weights * series[self.sources]).sum(axis=0)

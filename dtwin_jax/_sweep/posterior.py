@@ -13,7 +13,7 @@ _PLAUSIBLE = 0.02  # share of the draws that must hold exactly the terms above o
 
 
 class Regressions(NamedTuple):
-    """Stacked along a first axis. `terms` gives each column's place in the library, or beyond it."""
+    """Stacked along a first axis. `terms` is each column's place in the library, if it has one."""
 
     problems: RegressionProblem
     preferences: Preferences

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float, UInt32
 
 from .._compute import kernel
+from .._formulations.common import Task
 from .._sampler import Prior
 from .direct import DirectPlan
 from .filter import FilterPlan
@@ -21,6 +23,7 @@ Plan = DirectPlan | FilterPlan
 
 _AXIS = "runs"
 _RUNS_PER_CPU = 16  # they follow one another there, so this only spaces checkpoints and progress
+_USUAL_MEMORY = 2**32  # bytes, for a device that does not tell
 _MEMORY_SHARE = 0.25  # of a device; the rest allows for the compiler's temporaries
 
 
@@ -34,6 +37,12 @@ class Runs(NamedTuple):
     level: Float[Any, " run"]
     replicate: UInt32[Any, " run"]
     wanted: Bool[Any, " run"]  # the others only fill the chunk
+
+
+def plan_of(task: Task, truth: Float[np.ndarray, " term"], method: str, protocol: str) -> Plan:
+    if method == "filter":
+        return FilterPlan.of(task, truth)
+    return DirectPlan.of(task, method, protocol == "target")
 
 
 def run_chunk(shared: Shared, runs: Runs, sampling: Sampling, mesh: Mesh) -> Outcome:
@@ -75,19 +84,23 @@ class Program:
 
     def chunk_for(self, total: int) -> int:
         """Chunks of equal size, as large as the devices' memory allows."""
-        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-        if not (self.sampling.lockstep and limit):
-            return _RUNS_PER_CPU * self.mesh.size
+        if not self.sampling.lockstep:
+            return min(total, _RUNS_PER_CPU * self.mesh.size)
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
         terms, draws, chains, slots, *_ = self.sampling
         numbers = self._numbers + self._parts * (4 * terms**2 + 4 * chains * draws * slots)
         most = max(1, int(_MEMORY_SHARE * limit / (8 * numbers))) * self.mesh.size
+        # Hosts may have different devices, and must agree on the chunk.
+        most = int(multihost_utils.process_allgather(np.array(most)).min())
         return math.ceil(total / math.ceil(total / most))
 
     def __call__(self, levels: np.ndarray, replicates: np.ndarray, chunk: int) -> Outcome:
         """Runs that fill the sampler's slots, and only those, are repeated with more."""
         devices = self.mesh.size
+        # A CPU skips the filling, so there one program serves many sizes of chunk.
+        unit = devices * (1 if self.sampling.lockstep else _RUNS_PER_CPU)
         # Dealt like cards, so that the devices share a short chunk evenly.
-        dealt = np.arange(math.ceil(chunk / devices) * devices).reshape(-1, devices).T.ravel()
+        dealt = np.arange(math.ceil(chunk / unit) * unit).reshape(-1, devices).T.ravel()
         source, places = np.minimum(dealt, len(levels) - 1), np.argsort(dealt)[: len(levels)]
         pip, coefficients = np.zeros((2, len(levels), self.sampling.terms))
         pending, sampling = np.ones(len(levels), bool), self.sampling

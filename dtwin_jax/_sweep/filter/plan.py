@@ -53,7 +53,9 @@ class FilterPlan(eqx.Module):
             )
         shape = min(rounds.open_shapes or [rounds.shape], key=lambda s: _quiet(rounds, s).misfit)
         usable, _ = screen(task.terms, rounds.points(rounds.fitted))
-        given = Constraints.of(task.terms, usable, [_OFFSET_COST] * len(sensors))
+        offsets = [np.inf if name in rounds.anchored else _OFFSET_COST for name in sensors]
+        given = Constraints.of(task.terms, usable, offsets)
+        weights = np.where(given.allowed, -given.cost, 0.0)
         time = task.observations.series[0].time
         length = PARTS * math.ceil(len(time) / PARTS)
         blocks = [segment.blocks(shape, rounds.step, length)[0] for segment in rounds.segments]
@@ -62,7 +64,7 @@ class FilterPlan(eqx.Module):
             jax.tree.map(lambda *leaves: np.stack(leaves), *blocks),
             Banded.of(lambda u: polynomials(time, u[:, None], shape)[..., 0], len(time)),
             rounds.fitted.dynamics,
-            Preferences(-given.cost, given.forced, given.allowed, given.sign.astype(int)),
+            Preferences(weights, given.forced, given.allowed, given.sign.astype(int)),
             np.arange(len(given.cost))[None],
             1.0 * np.equal.outer(sensors, task.model.states),
             rounds.rough.state_size,

@@ -196,4 +196,6 @@ def _eliminate(gram: Array, pull: Array, spread: Array) -> tuple[Array, Array, A
     scales = jnp.outer(norms, norms)
     covariance = jnp.linalg.inv(total[kept:, kept:] / scales + 1e-14 * jnp.eye(count)) / scales
     weights = covariance @ total[kept:, :kept]
-    return total[:kept, :kept] - total[:kept, kept:] @ weights, weights, covariance
+    # In two steps, so that rounding in the weights enters only to second order.
+    residuals = total[:, :kept] - total[:, kept:] @ weights
+    return residuals[:kept] - weights.T @ residuals[kept:], weights, covariance
