@@ -48,10 +48,10 @@ def failure_probability(
     """The probability that `limit`, as "abs(x) > 0.12", is passed within `horizon` seconds.
 
     It is taken over the posterior, the unmeasured force and the load. `load` is a record, whose
-    length is the default horizon, or maps each input to a `WhiteLoad`, a `SpectrumLoad` or a number.
+    length is the default horizon, or maps each input to a `WhiteLoad`, `SpectrumLoad` or number.
     `initial` maps states to values (0 where silent), or is "final" for the twin's last estimate.
     `samples` paths are simulated per level, and each level reaches a tenth of the probability.
-    A plain model takes its white force from `diffusion`, as in `simulate`, and needs a `rate` in Hz.
+    A plain model takes its white force from `diffusion`, as in `simulate`, and a `rate` in Hz.
     """
     if not isinstance(twin, (Twin, Model)):
         raise InputError(
@@ -81,9 +81,9 @@ def failure_probability(
     chains = BATCH * math.ceil(samples / (CHAIN_LENGTH * BATCH))
     if chains * passage.dimension > _MOST_NORMALS:
         raise InputError(
-            f"Each path takes {passage.dimension:,} random numbers, too many to hold for {samples:,} "
-            "samples. Take fewer samples or a shorter horizon: under a steady load, a small "
-            "probability grows in proportion to the horizon."
+            f"Each path takes {passage.dimension:,} random numbers, too many to hold for "
+            f"{samples:,} samples. Take fewer samples or a shorter horizon: under a steady load, a "
+            "small probability grows in proportion to the horizon."
         )
     placed, blown = jax.device_put(passage), []
 
@@ -209,8 +209,8 @@ def _simulation_caveats(last: Level, draws: int, diverged: int, paths: int) -> l
         caveats.append(Caveat("limit_not_reached", message))
     elif failing < _FEW_DRAWS < draws:
         message = (
-            f"All failures come from {failing} of the {draws:,} posterior draws, so the probability "
-            "is rougher than its interval. Update from more data to settle the terms they hold."
+            f"All failures come from {failing} of the {draws:,} posterior draws, so the "
+            "probability is rougher than its interval. Update from more data to settle their terms."
         )
         caveats.append(Caveat("few_draws", message))
     return caveats

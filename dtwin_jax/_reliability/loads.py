@@ -85,7 +85,7 @@ class _Held(eqx.Module):
     dimension: int = eqx.field(static=True)
 
     def __call__(self, normals: Array) -> Float[Array, "sample 1"]:
-        return (self.sd * normals)[self.slots, None]
+        return (normals * self.sd)[self.slots, None]
 
 
 class _Harmonics(eqx.Module):

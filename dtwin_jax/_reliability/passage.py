@@ -77,7 +77,7 @@ class Passage(eqx.Module):
         equations = len(self.system.dynamics.orders)
         dynamics, time = self.system.dynamics.weighted(draw.coefficients), self.loading.time
 
-        def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+        def step(carry: tuple[Array, Array], row: tuple[Any, ...]) -> tuple[Any, None]:
             (state, peak), (sample, index, normals) = carry, row
             span, count = time[sample + 1] - time[sample], self.substeps[sample]
             interval, width = Interval(time[sample], span, count, inputs[sample]), span / count
@@ -129,6 +129,6 @@ def largest_margins(
     forces = forces.reshape(len(normals), len(passage.samples), passage.per_step)
     if passage.rough:
         forces = forces.at[..., -1].set(log_ndtr(forces[..., -1]))
-    states = passage.start + start @ passage.start_root.T
+    states = start @ passage.start_root.T + passage.start
     inputs = jax.vmap(passage.loading.polynomials)(load)
     return fused(jax.vmap(passage.path))(draws, states, inputs, forces)

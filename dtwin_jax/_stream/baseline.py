@@ -9,18 +9,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
 from .._errors import InputError
 from .._forecast.scenario import twin_filter_parts
-from .._kalman.kernels import Belief, Block, Noise, Parameters, diffusion_features
+from .._kalman.kernels import Belief, Block, Noise, Parameters
 from .._model import Dynamics
-from .._terms import evaluate
+from .._terms import evaluate, symbol
 from .._twin import Findings
 from .chunks import InputLaw
 
-_UNSEEN_FORCE = 1.0  # in units of the white force that the record could just have overlooked
+_SHORT_RECORD = 10  # in cycles of the motion
+_MEDIAN_SQUARE = 0.455  # of a standard normal
 _SMALLEST_SHARE = 1e-8  # of the posterior's variance, below which a direction is dropped
 
 
@@ -51,11 +53,13 @@ class Baseline:
         spreads = np.array([levels[name] for name in sensors])
         error = law.noise * (1 - law.noise / law.level)
         dynamics, parameters, noise = twin_filter_parts(found, sensors, spreads.tolist(), error)
+        felt, diffusion = _forces(found)
         # A filter that assumes too much noise is a little slow; with too little it cries wolf.
         noise = noise._replace(
             sensor=spreads**2 * (1 + 3 * math.sqrt(2 / found.sample_count)),
             input=law.noise,
-            diffusion=_diffusion(found),
+            felt=felt,
+            diffusion=diffusion,
         )
         offsets = 3 * spreads / math.sqrt(found.sample_count)
         terms, usable = len(found.terms), np.isfinite(found.summary[1])
@@ -68,7 +72,7 @@ class Baseline:
             parameters,
             usable,
             noise,
-            block_diag(_posterior_root(found), np.diag(offsets), np.diag(law.noise)),
+            np.asarray(block_diag(_posterior_root(found), np.diag(offsets), np.diag(law.noise))),
             watched,
             [f"{term.name} in the equation of {' and '.join(term.equations)}" for term in kept]
             + [f"an offset of the sensor {name}" for name in sensors],
@@ -102,26 +106,58 @@ def _posterior_root(found: Findings) -> Float[np.ndarray, "column direction"]:
     return np.hstack([root, np.diag(priors)[:, (priors > 0) & (sizes == 0)]])
 
 
-def _diffusion(found: Findings) -> Float[np.ndarray, "equation feature"]:
-    """The twin's white force, and one as large as its record could have overlooked.
+def _forces(
+    found: Findings,
+) -> tuple[Float[np.ndarray, " equation"], Float[np.ndarray, "equation feature"]]:
+    """The white force that accelerometers feel, and the weights of `diffusion_features`."""
+    model = found.nominal
+    states = [symbol(name) for name in model.states]
+    features = [sympy.S.One, *(state**2 for state in states), *map(sympy.Abs, states)]
+    felt, table = np.zeros(len(model.equations)), np.zeros((len(model.equations), len(features)))
+    for row, name in enumerate(model.equations):
+        own = [
+            (term.expression, value)
+            for term, value in zip(found.diffusion_terms, found.diffusion_values, strict=True)
+            if term.first == term.second == name and value
+        ]
+        if all(expression in features and value > 0 for expression, value in own):
+            for expression, value in own:
+                table[row, features.index(expression)] += value
+        else:
+            table[row, 0] = found.diffusion[name] ** 2
+        if (sensor := model._highest[row]) in found.fit:
+            # A force that the accelerometer feels shows at once in its innovations.
+            measured, expected, _ = found.fit[sensor]
+            scatter = np.nanmedian((measured - expected) ** 2) / _MEDIAN_SQUARE
+            excess = scatter - found.sensor_noise.get(sensor, 0.0) ** 2
+            mass = np.mean(evaluate(model._mass[row][row], found.points))
+            if excess * mass**2 * found.sample_step > table[row, 0] / 2:
+                felt[row], table[row, 0] = table[row, 0], 0.0
+    table[:, 0] += _overlooked_force(found)
+    return felt, table
 
-    A force of intensity σ² leaves the coefficient of a term φ with the variance σ² / ∫φ² dt, so
-    the best-determined term of an equation shows the σ² to which all noise in the record amounts.
+
+def _overlooked_force(found: Findings) -> Float[np.ndarray, " equation"]:
+    """The σ² of a white force that the twin's record could have missed.
+
+    Such a force leaves the coefficient of a term φ with the variance σ² / ∫φ² dt, so the
+    best-determined term of an equation shows the σ² to which all noise in the record amounts.
+    A short record gives that within a factor of 2, and a longer one as the root of its length.
     """
-    equations, states = list(found.nominal.equations), found.nominal.states
-    points = {
-        **found.points,
-        **{u.name: v for u, v in zip(found.unknowns, found.unknown_values, strict=True)},
-    }
-    duration, unseen = found.sample_count * found.sample_step, np.full(len(equations), np.inf)
+    equations, duration = list(found.nominal.equations), found.sample_count * found.sample_step
+    unknowns = zip((each.name for each in found.unknowns), found.unknown_values, strict=True)
+    points, total = found.points | dict(unknowns), np.full(len(equations), np.inf)
     for term, information in zip(found.terms, np.diag(found.gram), strict=True):
         if information > 0 and len(term.loads) == 1:
             ((name, weight),) = term.loads
             energy = duration * np.mean((weight * evaluate(term.expression, points)) ** 2)
-            unseen[equations.index(name)] = np.fmin(
-                unseen[equations.index(name)], energy / information
-            )
-    table = np.zeros((len(equations), len(diffusion_features(np.zeros(len(states))))))
-    table[:, 0] = [found.diffusion[name] ** 2 for name in equations]
-    table[:, 0] += _UNSEEN_FORCE * np.where(np.isfinite(unseen), unseen, 0.0)
-    return table
+            row = equations.index(name)
+            total[row] = np.fmin(total[row], energy / information)
+    speeds = [
+        np.std(points[f"{name}'"]) / np.std(points[name])
+        for name in equations
+        if f"{name}'" in points and np.std(points[name]) > 0
+    ]
+    # Without a frequency to go by, a cycle is taken to last a hundred samples.
+    cycles = min(speeds) * duration / (2 * math.pi) if speeds else found.sample_count / 100
+    return np.where(np.isfinite(total), total, 0.0) / math.sqrt(max(cycles / _SHORT_RECORD, 1))
