@@ -139,7 +139,7 @@ def test_life_is_zero_past_the_limit(measured, loss):
         ("m > 2", {}, "Nothing in the limit"),
         ("x^3 > 2e5", {}, "not a damage state"),
         ("x*[x] > 1", {}, "mixes"),
-        ("sqrt(-k) > 1", {}, "undefined"),
+        ("log(k - 2000) > 1", {}, "undefined"),
         ("k < 800", {"load": {"u": 0}}, "takes no load"),
         ("k < 800", {"horizon": -1}, "above 0"),
     ],

@@ -44,8 +44,8 @@ def life_from_trends(
     now, soon = margin(np.array([[0.0, 0.01 * span]])).T
     if np.isnan(now).mean() > 0.5:
         raise InputError(
-            f"The limit {condition.text!r} is undefined at the last inspection. Look for the root "
-            "or the logarithm of a negative number."
+            f"The limit {condition.text!r} is undefined at the last inspection. Look for the "
+            "logarithm of a negative number."
         )
     horizon = horizon or _HORIZON * span
     draws = _first_passage(margin, horizon)
@@ -80,7 +80,7 @@ def life_from_trends(
 def _first_passage(
     margin: Callable[[np.ndarray], np.ndarray], horizon: float
 ) -> Float[np.ndarray, " draw"]:
-    """An undefined margin counts as passed: a stiffness under a root has gone through zero."""
+    """An undefined margin counts as passed: a stiffness in a logarithm has gone through zero."""
     grid = horizon * _GRID
     safe = margin(grid[None]) <= 0
     first = np.argmin(safe, axis=1)
