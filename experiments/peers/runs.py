@@ -18,14 +18,18 @@ class Run:
     seconds: float
 
 
+# By method: for each of its tunings, a run per seed.
+Results = dict[str, list[list[Run]]]
+
+
 def timed(fit: Callable[..., Terms], *arguments: object) -> Run:
     started = time.process_time()
     terms = fit(*arguments)
     return Run(terms, time.process_time() - started)
 
 
-def dtwin_runs(case: Case, examples: Sequence[Example]) -> dict[str, list[Run]]:
-    return {"dtwin": [timed(_update, case, each, seed) for seed, each in enumerate(examples)]}
+def dtwin_runs(case: Case, examples: Sequence[Example]) -> Results:
+    return {"dtwin": [[timed(_update, case, each, seed) for seed, each in enumerate(examples)]]}
 
 
 def _update(case: Case, example: Example, seed: int) -> Terms:

@@ -14,7 +14,7 @@ from dtwin_jax.examples import Example
 from ..common import flat
 from .algebra import Terms, forces
 from .cases import Case
-from .runs import Run
+from .runs import Results, Run
 
 STRIDE = 8  # in finer steps the force is lost in the sensor's noise
 PENALTIES = np.geomspace(1, 1e-100, 101)  # PASTIS's p
@@ -23,7 +23,7 @@ _BASIS = monomials_up_to(3, dim=1, include_v=True, rank="vector")
 _POWERS = np.array([(degree - v, v) for degree in range(4) for v in range(degree + 1)])
 
 
-def runs(case: Case, examples: Sequence[Example]) -> dict[str, list[Run]]:
+def runs(case: Case, examples: Sequence[Example]) -> Results:
     """The runs at the one penalty that leaves the fewest seeds, and then terms, wrong."""
     truth = flat(examples[0].change).keys()
     by_seed = [_by_penalty(case, example) for example in examples]
@@ -32,7 +32,7 @@ def runs(case: Case, examples: Sequence[Example]) -> dict[str, list[Run]]:
         wrong = [len(run.terms.keys() ^ truth) for run in candidates]
         return np.count_nonzero(wrong), sum(wrong)
 
-    return {"SFI": list(min(zip(*by_seed, strict=True), key=loss))}
+    return {"SFI": [list(min(zip(*by_seed, strict=True), key=loss))]}
 
 
 def _by_penalty(case: Case, example: Example) -> list[Run]:

@@ -13,7 +13,7 @@ from dtwin_jax.examples import Example
 
 from .algebra import Terms, evaluate, forces, rate_of
 from .cases import Case
-from .runs import Run, timed
+from .runs import Results, timed
 
 WINDOWS = (7, 11, 21, 31, 45, 65, 101)  # samples
 SUPPORTS = (20, 40, 60, 90, 140, 200, 300)  # samples
@@ -33,18 +33,18 @@ class Setting(NamedTuple):
     threshold: float
 
 
-def runs(case: Case, examples: Sequence[Example]) -> dict[str, list[Run]]:
+def runs(case: Case, examples: Sequence[Example]) -> Results:
     smoothed = _tuned(case, examples, _smoothed, WINDOWS, bagged=False)
     weak = _tuned(case, examples, _weak, SUPPORTS, bagged=False)
-    widths = sorted({setting.width for setting in weak.values()})
+    widths = sorted({setting.width for tuning in weak for setting in tuning.values()})
     methods = {
         "PySINDy STLSQ": (_smoothed, smoothed, False),
         "PySINDy weak": (_weak, weak, False),
         "PySINDy ensemble": (_weak, _tuned(case, examples, _weak, widths, bagged=True), True),
     }
     return {
-        name: [timed(_fit, case, example, *method) for example in examples]
-        for name, method in methods.items()
+        name: [[timed(_fit, case, e, form, tuning, bagged) for e in examples] for tuning in tunings]
+        for name, (form, tunings, bagged) in methods.items()
     }
 
 
@@ -128,9 +128,9 @@ def _fit(
 
 def _tuned(
     case: Case, examples: Sequence[Example], form: Form, widths: Sequence[int], *, bagged: bool
-) -> dict[str, Setting]:
-    """Per equation, the one setting that is exact on most seeds. Ties go to the fewest wrong
-    terms, and then to the smallest error of the coefficients."""
+) -> list[dict[str, Setting]]:
+    """Per equation, the setting that is exact on most seeds, and the one with the smallest error
+    of the coefficients. They differ, since heavy smoothing can find the terms and bias them."""
     equations = list(examples[0].nominal.equations)
     losses = np.zeros((len(equations), len(widths), len(RIDGES) * len(THRESHOLDS), 3))
     for example, (w, width) in itertools.product(examples, enumerate(widths)):
@@ -145,10 +145,12 @@ def _tuned(
             error = np.abs(values[:, true] / truth[true] - 1).max(axis=1)
             losses[e, w] += np.stack([wrong > 0, wrong, error], axis=1)
     grid = list(itertools.starmap(Setting, itertools.product(widths, RIDGES, THRESHOLDS)))
-    return {
-        equation: grid[np.lexsort(loss.reshape(-1, 3).T[::-1])[0]]
-        for equation, loss in zip(equations, losses, strict=True)
-    }
+    exact, accurate = {}, {}
+    for equation, loss in zip(equations, losses, strict=True):
+        misses, wrong, error = loss.reshape(-1, 3).T
+        exact[equation] = grid[np.lexsort([error, wrong, misses])[0]]
+        accurate[equation] = grid[np.argmin(error)]
+    return [exact] if exact == accurate else [exact, accurate]
 
 
 def _bagged_grid(design: np.ndarray, target: np.ndarray) -> np.ndarray:
