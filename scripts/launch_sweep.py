@@ -64,7 +64,8 @@ def main(settings: argparse.Namespace) -> None:
     )
     if first:
         print(result)
-        fields = dataclasses.asdict(result) | {"equations": list(map(" ".join, result.equations))}
+        fields = dataclasses.asdict(result)
+        fields["equations"] = [" ".join(names) for names in result.equations]
         np.savez(settings.out / "sweep.npz", **fields)
         result.plot().savefig(settings.out / "sweep.png")
 

@@ -165,7 +165,7 @@ class DirectPlan(eqx.Module):
             inertia = (mass * highest[:, None]).sum(axis=2)
             targets = inertia - jax.vmap(self.forces.in_order)(points)
             sums = direct.moments(
-                self.expressions, self.usable, points, targets, jnp.ones(len(points))
+                self.expressions, jnp.asarray(self.usable), points, targets, jnp.ones(len(points))
             )
             return (totals[0] + sums, totals[1] + (inertia**2).sum(axis=0)), None
 
@@ -173,7 +173,7 @@ class DirectPlan(eqx.Module):
         (sums, inertia), _ = jax.lax.scan(add, nothing, (points, highest))
         count = jnp.asarray(points.shape[0] * points.shape[1], float)
 
-        def of_equation(row: Array, which: Array, load: Array) -> RegressionProblem:
+        def of_equation(row: Array, which: Any, load: Any) -> RegressionProblem:
             return RegressionProblem(
                 sums[which][:, which] * jnp.outer(load, load),
                 sums[which, size + row] * load,

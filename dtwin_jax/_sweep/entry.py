@@ -62,7 +62,7 @@ def sweep(
     if not isinstance(prior, Prior):
         raise InputError(f"prior must be a Prior, such as dt.Prior.paper(), not {prior!r}.")
     check_settings(prior, draws, draws // 6, chains, seed)
-    prior, report = jax.tree.map(np.float64, prior), progress or (lambda stage: None)
+    numbers, report = jax.tree.map(np.float64, prior), progress or (lambda stage: None)
     task = _task(example, library)
     truth = true_coefficients(task.model, task.terms, example.change)
 
@@ -75,7 +75,7 @@ def sweep(
             "seeds": seeds,
             "method": method,
             "protocol": protocol,
-            "prior": digest(*map(float, jax.tree.leaves(prior))),
+            "prior": digest(*map(float, jax.tree.leaves(numbers))),
             "draws": draws,
             "chains": chains,
             "seed": seed,
@@ -87,7 +87,7 @@ def sweep(
         plan = plan_of(task, truth, method, protocol)
         signed, lockstep = any(term.sign for term in task.terms), jax.default_backend() != "cpu"
         sampling = Sampling(len(truth), draws, chains, FIRST_SLOTS, signed, lockstep)
-        program = Program(Shared(plan, prior, np.uint32(seed)), sampling)
+        program = Program(Shared(plan, numbers, np.uint32(seed)), sampling)
         chunk = program.chunk_for(total) if chunk is None else min(chunk, total)
         for runs in np.split(pending, range(chunk, len(pending), chunk)):
             outcome = program(shares[runs // seeds], runs % seeds, chunk)

@@ -40,7 +40,7 @@ def true_coefficients(
     unconstrained = [Term(term.expression, term.loads, term.cost) for term in terms]
     best = best_of_each_size(
         problem,
-        Constraints.of(unconstrained, design.any(axis=0)),
+        Constraints.of(unconstrained, np.abs(design).sum(axis=0) > 0),
         lambda explained: -np.log(np.maximum(len(wanted) - explained, _EXACT)) / _EXACT,
     )
     for size in sorted(best):

@@ -82,10 +82,10 @@ class FilterPlan(eqx.Module):
         return samples * (12 * records * joint**2 + 3 * sensors * (self.terms.size + joint))
 
     def regressions(self, key: PRNGKeyArray, level: Array, lockstep: bool) -> Regressions:
-        noisy = self.channels + noise_on(self.channels, key, level)
+        noisy = noise_on(self.channels, key, level) + self.channels
         problem = settled_regression(self._setting(noisy, level), lockstep)
-        stacked = jax.tree.map(lambda leaf: leaf[None], (problem, self.preferences))
-        return Regressions(*stacked, self.terms)
+        problems, preferences = jax.tree.map(lambda leaf: leaf[None], (problem, self.preferences))
+        return Regressions(problems, preferences, self.terms)
 
     def _setting(self, noisy: Float[Array, "record sample channel"], level: Array) -> Setting:
         (records, samples, _), length = noisy.shape, self.blocks.time.shape[1]

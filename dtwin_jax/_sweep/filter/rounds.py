@@ -160,7 +160,7 @@ def _regression(
     Also the weights from which each initial state's change follows, and its next covariance.
     """
     parameters, noise = _parameters(setting, estimate), noise_of(estimate.levels, setting.limits)
-    usable = setting.preferences.allowed[: len(parameters.coefficients)]
+    usable = jnp.asarray(setting.preferences.allowed[: len(parameters.coefficients)])
     sizes = jnp.sqrt(jnp.diagonal(setting.starts.covariance[0]))
     kept = 1 + len(estimate.columns) + len(noise.input)
 
