@@ -38,8 +38,8 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
 
     XLA's CPU runtime otherwise dispatches every operation of every iteration separately, which
     is 5 to 20 times slower for a Kalman filter or a Gibbs sweep. The attributes are those that
-    XLA puts on small loops itself; other backends ignore them. The function must not sort,
-    scatter or call LAPACK, and a derivative must be taken inside it, not around it.
+    XLA puts on small loops itself; other backends ignore them. Compile with `kernel`. The
+    function must not sort, scatter or call LAPACK, and a derivative must be taken inside it.
     """
 
     @functools.wraps(function)

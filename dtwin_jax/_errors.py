@@ -48,6 +48,7 @@ def whole_number(value: Any, name: str, least: int, most: int = 2**31 - 1) -> in
 def one_of(value: Any, choices: Collection[str], name: str) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(
-            f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggest(str(value), choices)}"
+            f"{name} must be one of {', '.join(choices)}, not {value!r}."
+            + suggest(str(value), choices)
         )
     return value

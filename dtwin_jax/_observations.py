@@ -172,7 +172,7 @@ def _without_empty_rows(model: Model, series: Series) -> Series:
     if not unknown.any():
         return series
     empty = unknown.all(axis=1) & np.isnan(series.values).all(axis=1) & bool(series.values.size)
-    for row, column in np.argwhere(unknown & ~empty[:, None])[:1]:
+    for row, column in np.argwhere(unknown & ~np.reshape(empty, (-1, 1)))[:1]:
         raise InputError(
             f"{series.source}: the input {model.inputs[column]} is NaN or empty at "
             f"t = {series.time[row]:g} (sample {row + 1}). An input must be known wherever a "

@@ -38,6 +38,11 @@ class Constraints:
             np.concatenate([[term.sign for term in terms], none]),
         )
 
+    @property
+    def mean_weight(self) -> float:
+        """Weights count relative to this, so that exotic terms do not dilute plausible ones."""
+        return float(np.exp(-self.cost[self.allowed]).mean()) if self.allowed.any() else 1.0
+
     def take(self, columns: np.ndarray) -> "Constraints":
         return Constraints(*(part[columns] for part in vars(self).values()))
 
@@ -53,6 +58,20 @@ class Subset:
         return self.coefficients != 0
 
 
+def projected(
+    gram: Float[np.ndarray, "column column"], moment: Float[np.ndarray, " column"], held: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "held column"]]:
+    """Gram matrix and moment with the columns `held` projected out, and the fits by those."""
+    norms = np.sqrt(np.diag(gram)[held])
+    rows = gram[held] / norms[:, None]
+    weights = np.linalg.lstsq(rows[:, held] / norms, rows, rcond=1e-14)[0]
+    return (
+        gram - rows.T @ weights,
+        moment - moment[held] / norms @ weights,
+        weights / norms[:, None],
+    )
+
+
 def most_probable(
     problem: RegressionProblem,
     constraints: Constraints,
@@ -60,9 +79,8 @@ def most_probable(
     start: np.ndarray | None = None,
 ) -> Subset:
     """The best subset when errors have this variance; each term pays for its place and value."""
-    toll = np.log(max(constraints.allowed.sum(), 1)) + 0.5 * np.log(
-        max(problem.count / variance, 2)
-    )
+    toll = np.log(max(constraints.allowed.sum(), 1) * constraints.mean_weight)
+    toll += 0.5 * np.log(max(problem.count / variance, 2))
     found = best_of_each_size(problem, constraints, lambda e: e / (2 * variance), toll, start=start)
     return max(found.values(), key=lambda subset: subset.score)
 

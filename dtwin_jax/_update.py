@@ -56,7 +56,7 @@ def update(
     formulate = METHODS[one_of(method, METHODS, "method")]
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     seed = whole_number(seed, "seed", 0)
-    settings = dict(
+    settings: dict[str, Any] = dict(
         zip(_SETTINGS, (sensor_noise, input_noise, diffusion, input_shape, substeps), strict=True)
     )
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
@@ -69,7 +69,7 @@ def update(
         if group
         for posterior in sample(
             [part.problem for part in group],
-            [preferences_of(part) for part in group],
+            [preferences_of(part, prior.standardize) for part in group],
             prior,
             draws=draws,
             burn_in=draws // 6,
@@ -86,9 +86,10 @@ def update(
     return Twin(findings)
 
 
-def preferences_of(part: Part) -> Preferences:
+def preferences_of(part: Part, weighted: bool = True) -> Preferences:
+    """The paper's prior, which does not standardise, also weighs all terms alike."""
     given = part.constraints
-    cost = np.where(given.allowed, given.cost, 0.0)
+    cost = np.where(given.allowed & weighted, given.cost + math.log(given.mean_weight), 0.0)
     return Preferences(-cost, given.forced, given.allowed, given.sign.astype(int))
 
 
@@ -138,8 +139,8 @@ def _check_enough(observations: Observations) -> None:
         count = int(np.isfinite(series.values).any(axis=1).sum())
         if count < FEWEST_SAMPLES:
             raise InputError(
-                f"{series.source} has too few samples: {count} with a sensor value that is not NaN, "
-                f"and at least {FEWEST_SAMPLES} are needed. Record several periods of the motion."
+                f"{series.source} has too few samples: {count} with a sensor value that is not "
+                f"NaN, and at least {FEWEST_SAMPLES} are needed. Record several periods of the motion."
             )
     values = np.concatenate([series.values for series in observations.series])
     for name, samples in zip(observations.sensors, values.T, strict=True):

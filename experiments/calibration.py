@@ -1,6 +1,7 @@
 """Whether intervals, bands and probabilities mean what they say, over random systems."""
 
 import argparse
+import itertools
 from collections import Counter
 from dataclasses import dataclass
 
@@ -89,7 +90,7 @@ def main(settings: argparse.Namespace) -> None:
         header = ("inclusion probability", "candidates", "mean probability", "share that are true")
         add = table(settings.out / "probabilities.md", header)
         pips, true = np.array([(e.pip, value is not None) for e, value in rows]).T
-        for low, high in zip(BINS, BINS[1:], strict=False):
+        for low, high in itertools.pairwise(BINS):
             if (here := (low <= pips) & (pips < high)).any():
                 add(
                     f"{low:g} to {high:.2g}",

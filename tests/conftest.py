@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import dtwin_jax as dt
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
@@ -16,3 +18,13 @@ def data_folder():
     if not (folder / "DATA_EMPS.mat").exists():
         pytest.skip("the real measurements are absent: set DTWIN_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def duffing():
+    return dt.examples.duffing()
+
+
+@pytest.fixture(scope="session")
+def duffing_twin(duffing):
+    return dt.update(duffing.nominal, duffing.records)

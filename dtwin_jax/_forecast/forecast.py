@@ -13,6 +13,7 @@ from .._errors import Caveat, one_of, whole_number
 from .._kalman.kernels import Belief
 from .._records import write_table
 from .._twin import Findings
+from .hidden import with_hidden_changes
 from .scenario import Scenario
 from .solver import SOLVERS, Draw, System, ensemble
 
@@ -96,6 +97,7 @@ def forecast(
 ) -> Forecast:
     count, seed = whole_number(count, "draws", 2, 10**6), whole_number(seed, "seed", 0)
     states, rng = found.nominal.states, np.random.default_rng(seed)
+    found = with_hidden_changes(found, rng)
     rows = np.resize(rng.permutation(len(found.draws)), count)
     system, draws = posterior_system(found, rows, one_of(solver, SOLVERS, "solver"), diffusion)
     # Draws come in pairs with opposite noise, which steadies the mean.

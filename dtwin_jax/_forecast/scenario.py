@@ -1,7 +1,7 @@
 """What a simulation starts from and is driven by."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -139,7 +139,7 @@ def scenario(
 def twin_filter_parts(
     found: Findings,
     sensors: Mapping[str, Any],
-    sensor_noise: Sequence[float],
+    sensor_noise: Iterable[float],
     input_error: np.ndarray,
 ) -> tuple[Dynamics, Parameters, Noise]:
     """The twin as the Kalman filter takes it; `sensor_noise` serves for sensors new to it."""

@@ -78,7 +78,7 @@ class System(eqx.Module):
         weights = draw.diffusion * self.diffusion.in_order(point)
         covariance = (weights[:, None, None] * self.entries).sum(axis=0)
         root = _cholesky(covariance) if self.correlated else jnp.diag(_root(jnp.diag(covariance)))
-        return self.dynamics.placement @ self.dynamics.mobility(point) @ root
+        return jnp.matmul(self.dynamics.placement, self.dynamics.mobility(point) @ root)
 
     def substep(
         self,
@@ -149,7 +149,7 @@ def run_block(
     key: PRNGKeyArray,
     paired: bool,
 ) -> tuple[Float[Array, "draw state"], Float[Array, "sample draw state"]]:
-    """The states at the start of each interval. `paired` gives half the draws the opposite noise."""
+    """The states at the start of each interval. `paired` gives half the draws opposite noise."""
     count, equations = len(states), len(system.dynamics.orders)
 
     def normal(key: PRNGKeyArray, *shape: int) -> Array:

@@ -40,7 +40,6 @@ class Part:
     problem: RegressionProblem
     constraints: Constraints
     columns: np.ndarray
-    start: Bool[np.ndarray, " column"]
 
 
 @dataclass(frozen=True)

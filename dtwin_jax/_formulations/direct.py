@@ -94,7 +94,7 @@ def drift_parts(
     inertia: Float[np.ndarray, "sample equation"],
     weights: Float[np.ndarray, "sample equation"] | None = None,
 ) -> tuple[list[Part], Float[np.ndarray, "sample equation"]]:
-    """A regression for each set of equations that share terms, and the residuals of the best fit."""
+    """A regression per set of equations that share terms, and the residuals of the best fit."""
     model, terms = task.model, task.terms
     targets = inertia - evaluated(model._forces, points)
     if not np.isfinite(targets).all():
@@ -119,7 +119,7 @@ def drift_parts(
 
     parts, coefficients = [], np.zeros(len(terms))
     count, labels = csgraph.connected_components((loads != 0) @ (loads != 0).T)
-    for rows in (np.flatnonzero(labels == label) for label in range(count)):
+    for rows in (np.flatnonzero(labels == label).tolist() for label in range(count)):
         columns = np.flatnonzero(loads[rows].any(axis=0))
         if not columns.size:
             continue
@@ -130,8 +130,8 @@ def drift_parts(
         pieces = [weighed(row, columns, v) for row, v in zip(rows, variances, strict=True)]
         problem = sum(pieces[1:], pieces[0])
         coefficients[columns] = least_squares_start(problem, own)[0]
-        parts.append(Part(problem, own, columns, coefficients[columns] != 0))
-    chosen = np.flatnonzero(coefficients)
+        parts.append(Part(problem, own, columns))
+    chosen = np.flatnonzero(coefficients).tolist()
     fitted = (
         evaluated([terms[k].expression for k in chosen], points) @ (loads * coefficients).T[chosen]
     )

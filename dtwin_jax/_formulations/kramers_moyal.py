@@ -1,5 +1,6 @@
-"""The `kramers-moyal` formulation: regress increments for the drift, their products for diffusion."""
+"""The `kramers-moyal` formulation: drift from increments, diffusion from their products."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 
@@ -16,6 +17,7 @@ from .common import DiffusionTerm, Formulated, Part, Task, screen
 from .whiteness import whiteness_caveats
 
 _LEAST_VARIANCE = 0.05  # of its mean, so that no sample gets nearly all the weight
+_NEGLIGIBLE = 1e-3  # share of an equation's forces below which a residual is no diffusion
 _ALL_PRODUCTS_UP_TO = 8  # states
 
 
@@ -50,16 +52,20 @@ def formulate(task: Task) -> Formulated:
     task.progress("regressing the diffusion")
     candidates = _diffusion_candidates(model, task.terms)
     pairs = list(itertools.combinations_with_replacement(range(len(rates.T)), 2))
-    diffusion, variances = _diffusion(candidates, pairs, start, residuals, steps, None)
+    diffusion, variances = _diffusion(candidates, pairs, start, residuals, inertia, steps, None)
     if np.any(np.ptp(variances, axis=0) > 0):
         # The noise grows with the state, so quiet samples say more, of drift and diffusion alike.
         for _ in range(2):
-            diffusion, variances = _diffusion(candidates, pairs, start, residuals, steps, variances)
+            diffusion, variances = _diffusion(
+                candidates, pairs, start, residuals, inertia, steps, variances
+            )
         weights = steps[:, None] / variances
         parts, residuals = direct.drift_parts(
             task, usable, points, inertia, weights / weights.mean(axis=0)
         )
-        diffusion, variances = _diffusion(candidates, pairs, start, residuals, steps, variances)
+        diffusion, variances = _diffusion(
+            candidates, pairs, start, residuals, inertia, steps, variances
+        )
     fit = direct.fit_of(model, inertia, residuals)
     caveats += direct.noise_caveats(records, [n for n, order in model._orders.items() if order > 1])
     large = {n: f[2] for n, f in fit.items() if np.std(f[0] - f[1]) > 1e-2 * np.std(f[0])}
@@ -115,6 +121,7 @@ def _diffusion(
     pairs: list[tuple[int, int]],
     points: direct.Points,
     residuals: np.ndarray,
+    inertia: np.ndarray,
     steps: np.ndarray,
     variances: np.ndarray | None,
 ) -> tuple[list[Part], np.ndarray]:
@@ -130,12 +137,15 @@ def _diffusion(
         relative = variances / variances.mean(axis=0)
         weights = np.stack([1 / (relative[:, i] * relative[:, j]) for i, j in pairs], axis=1)
     parts, diagonal = [], []
+    negligible = _NEGLIGIBLE * np.sqrt(np.mean(inertia**2, axis=0))
     problems = direct.problems_of(expressions, usable, points, targets, weights)
     for number, ((i, j), problem) in enumerate(zip(pairs, problems, strict=True)):
+        floor = np.asarray(problem.count * (negligible[i] * negligible[j] * steps.mean()) ** 2)
+        problem = dataclasses.replace(problem, energy=problem.energy + floor)
         coefficients, _ = direct.least_squares_start(problem, constraints)
         chosen = np.flatnonzero(coefficients)
         columns = number * len(candidates) + np.arange(len(candidates))
-        parts.append(Part(problem, constraints, columns, coefficients != 0))
+        parts.append(Part(problem, constraints, columns))
         if i == j:
             fitted = (
                 direct.evaluated([expressions[k] for k in chosen], points) @ coefficients[chosen]

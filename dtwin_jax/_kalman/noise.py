@@ -17,11 +17,12 @@ from .passes import Filter
 _LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
 _MOST_STEPS = 40
 _LARGEST_MOVE = 3.0  # in the logarithm of a variance, per step
+_REVIVED = 0.1  # share of the innovations' variance
 _DIFFUSE = 100.0  # widens the initial state, so that fitting it does not shrink the noise
 
 
 class Levels(NamedTuple):
-    """Logarithms of variances, with -inf for none; for inputs, the logit of a share of the floor."""
+    """Logarithms of variances, -inf for none; for inputs, the logit of a share of the floor."""
 
     sensor: Float[Any, " sensor"]
     input: Float[Any, " input"]
@@ -54,7 +55,7 @@ def _by_levels(levels: Levels, limits: Limits, gradient: Noise) -> Array:
 
 
 def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[float, Noise]:
-    total, gradients = 0.0, []
+    gradients = []
     for start, blocks, paths in zip(fitted.starts, fitted.blocks, fitted.paths, strict=True):
         beliefs = [Belief(np.zeros((len(start.mean), 1)), _DIFFUSE * start.covariance)]
         for block, path in zip(blocks[:-1], paths, strict=False):
@@ -70,10 +71,20 @@ def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[float, Noise]:
     return total, Noise(*(sum(map(np.asarray, part)) for part in parts))
 
 
+def revived(fitted: Filter, levels: Levels, free: Levels, slope: Noise) -> Levels:
+    """Lift levels that an earlier, poorer model drove to where their logarithm has no slope."""
+    lifted = _REVIVED * fitted.innovation_variance
+    faint = free.sensor & (fitted.noise.sensor < _REVIVED * lifted)
+    faint &= slope.sensor * lifted < -2
+    return levels._replace(
+        sensor=np.where(faint, np.log(lifted + 1e-300), levels.sensor),
+        input=np.where(free.input, levels.input.clip(-8, 4), levels.input),
+    )
+
+
 class Fitted(NamedTuple):
     levels: Levels
     misfit: float
-    gain: float
 
 
 def fit_noise(fitted: Filter, levels: Levels, free: Levels, limits: Limits) -> Fitted:
@@ -96,8 +107,8 @@ def fit_noise(fitted: Filter, levels: Levels, free: Levels, limits: Limits) -> F
         slope = np.where(scale > 0, _by_levels(trial, limits, gradient), 0.0) * scale
         return (misfit if np.isfinite(misfit + slope.sum()) else np.inf), slope
 
-    point, misfit, gain = _minimise(objective, scale, tolerance=0.03 + 2e-6 * count)
-    return Fitted(levels_at(point), misfit, gain)
+    point, misfit = _minimise(objective, scale, tolerance=0.03 + 2e-6 * count)
+    return Fitted(levels_at(point), misfit)
 
 
 _direction = jax.jit(_LBFGS.update)
@@ -106,11 +117,11 @@ _fresh = jax.jit(_LBFGS.init)
 
 def _minimise(
     objective: Callable[[np.ndarray], tuple[float, np.ndarray]], scale: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, float, float]:
+) -> tuple[np.ndarray, float]:
     """L-BFGS with the line search on the host, since the objective spans any number of blocks."""
     point = np.zeros(len(scale))
-    first, slope = objective(point)
-    value, memory, quiet = first, _fresh(point), 0
+    value, slope = objective(point)
+    memory, quiet = _fresh(point), 0
     for _ in range(_MOST_STEPS):
         if not np.isfinite(value) or not slope.any():
             break
@@ -130,4 +141,4 @@ def _minimise(
         point, value, slope = point + length * direction, trial, trial_slope
         if quiet == 2:
             break
-    return point, value, first - value
+    return point, value

@@ -76,6 +76,13 @@ class Filter:
         return total if np.isfinite(total) else np.inf
 
     @property
+    def innovation_variance(self) -> Float[np.ndarray, " sensor"]:
+        seen = self.gathered("seen")
+        return (np.where(seen, self.gathered("innovation"), 0.0) ** 2).sum(axis=0) / seen.sum(
+            axis=0
+        )
+
+    @property
     def states(self) -> Float[np.ndarray, "sample state"]:
         predicted = self.gathered("predicted")
         return predicted + self.gathered("correction")[:, : predicted.shape[1]]
@@ -83,7 +90,7 @@ class Filter:
     def free_run_error(self, columns: Float[np.ndarray, " column"]) -> float:
         """The error of a run that is blind to the sensors, as a share of their deviations.
 
-        `columns` holds the terms' coefficients, then any offsets. It looks at the start of the data.
+        `columns` holds the terms' coefficients, then any offsets. Only the data's start counts.
         """
         terms = len(self.parameters.coefficients)
         offsets = columns[terms:] if len(columns) > terms else self.parameters.offsets

@@ -4,6 +4,7 @@ Every kernel sees blocks of `BLOCK` samples, so a record of another length compi
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -65,7 +66,7 @@ def segments_of(records: Sequence[Series]) -> list[Segment]:
         steps = np.diff(series.time)
         typical = float(np.median(steps))
         edges = [0, *(np.flatnonzero(steps > _LONGEST_BRIDGE * typical) + 1), len(series)]
-        segments += [_bridged(series[a:b], typical) for a, b in zip(edges, edges[1:], strict=False)]
+        segments += [_bridged(series[a:b], typical) for a, b in itertools.pairwise(edges)]
     return segments
 
 

@@ -1,9 +1,9 @@
 """The nominal model: equations as the user wrote them, and what follows from them."""
 
 import functools
-import math
 import numbers
 import os
+import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -234,7 +234,7 @@ def _numbers(table: Any) -> dict[str, float]:
             value = value.item()
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
             raise InputError(f"The parameter {name} must be a number, not {value!r}.")
-        if not -math.inf < value < math.inf or abs(value) > 1e308:
+        if not -1e308 < typing.cast(float, value) < 1e308:
             raise InputError(f"The parameter {name} must be finite, not {value!r}.")
         values[name] = float(value)
     return values

@@ -104,9 +104,8 @@ def _forces(found: Findings) -> Figure:
             force = np.zeros((len(found.draws), len(grid)))
             for k in indices:
                 force += found.draws[:, k, None] * evaluate(found.terms[k].expression, point)
-            band(
-                panel, grid, force.mean(axis=0), *np.quantile(force, [0.025, 0.975], axis=0), "mean"
-            )
+            lower, upper = np.quantile(force, [0.025, 0.975], axis=0)
+            band(panel, grid, force.mean(axis=0), lower, upper, "mean")
             panel.set_xlabel(show(quantity))
         for panel in row[len(own) :]:
             panel.set_visible(False)

@@ -10,7 +10,7 @@ from .._errors import Caveat
 from .._formulations.common import Formulated, Part, Task
 from .._problem import RegressionProblem
 from .._sampler import Posterior
-from .._subsets import Constraints, best_of_each_size
+from .._subsets import Constraints, best_of_each_size, projected
 from .._terms import evaluate
 from .findings import Findings
 
@@ -54,10 +54,7 @@ class Pooled:
 
     def given(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Gram matrix and moment with the columns `held` fitted and projected out."""
-        norms = np.sqrt(np.diag(self.gram)[held])
-        rows = self.gram[held] / norms[:, None]
-        weights = np.linalg.lstsq(rows[:, held] / norms, rows, rcond=1e-14)[0]
-        return self.gram - rows.T @ weights, self.moment - (self.moment[held] / norms) @ weights
+        return projected(self.gram, self.moment, held)[:2]
 
 
 def _point_estimate(draws: Float[np.ndarray, "draw column"]) -> Float[np.ndarray, " column"]:
@@ -67,9 +64,9 @@ def _point_estimate(draws: Float[np.ndarray, "draw column"]) -> Float[np.ndarray
     """
     included = draws != 0
     matches = (included == (included.mean(axis=0) > 0.5)).all(axis=1)
-    if matches.mean() < 0.02:
-        keys = included @ np.sin(np.arange(1.0, 1 + draws.shape[1]))
-        _, model, counts = np.unique(keys.round(10), return_inverse=True, return_counts=True)
+    keys = included @ np.sin(np.arange(1.0, 1 + draws.shape[1]))
+    _, model, counts = np.unique(keys.round(10), return_inverse=True, return_counts=True)
+    if matches.sum() < counts.max() / 2:
         matches = model == np.argmax(counts)
     return draws[matches].mean(axis=0)
 
@@ -92,7 +89,7 @@ def assemble(
         sampled = Pooled.of(formulated.diffusion_parts, posteriors[split:], size)
         diffusion_values, diffusion_draws = sampled.values, sampled.thinned
     used = np.flatnonzero(diffusion_draws.any(axis=0) | (diffusion_values != 0))
-    diffusion_terms = tuple(formulated.diffusion_terms[index] for index in used)
+    diffusion_terms = tuple(formulated.diffusion_terms[index] for index in used.tolist())
     rates = dict.fromkeys(model.equations, 0.0)
     for term, value in zip(diffusion_terms, diffusion_values[used], strict=True):
         if term.first == term.second:
@@ -130,7 +127,9 @@ def assemble(
         diffusion_draws=diffusion_draws[:, used],
         diffusion={name: float(np.sqrt(max(rate, 0.0))) for name, rate in rates.items()},
         sensor_noise=formulated.sensor_noise,
-        sensor_offsets={formulated.offsets[k]: float(pooled.values[count + k]) for k in offsets},
+        sensor_offsets={
+            formulated.offsets[k]: float(pooled.values[count + k]) for k in offsets.tolist()
+        },
         input_noise=formulated.input_noise,
         input_shape=formulated.input_shape,
         longest_step=formulated.longest_step,
@@ -156,7 +155,9 @@ def _summary(pooled: Pooled) -> Float[np.ndarray, "4 column"]:
     for column in np.flatnonzero(((pooled.draws != 0).sum(axis=0) >= _FEW_DRAWS) | pooled.selected):
         present = pooled.draws[pooled.draws[:, column] != 0, column]
         centre = pooled.values[column] if pooled.selected[column] else present.mean()
-        summary[:, column] = centre, present.std(), *np.quantile(present, [0.025, 0.975])
+        lower, upper = np.quantile(present, [0.025, 0.975])
+        # Not the plain deviation, which a rare draw with a look-alike term would swell.
+        summary[:, column] = centre, (upper - lower) / (2 * Z95), lower, upper
     return summary
 
 
@@ -183,7 +184,7 @@ def _rival_caveats(pooled: Pooled, names: Sequence[str]) -> list[Caveat]:
     """Name what could stand in for a selected term: by the draws, or by a nearly equal fit."""
     included, caveats = pooled.draws != 0, []
     chosen = np.flatnonzero(pooled.selected)
-    for column in chosen:
+    for column in chosen.tolist():
         gram, moment = pooled.given(chosen[chosen != column])
         precision = np.diag(gram)
         real = ~pooled.selected & (precision > 1e-10 * np.diag(pooled.gram))
@@ -196,11 +197,13 @@ def _rival_caveats(pooled: Pooled, names: Sequence[str]) -> list[Caveat]:
             rivals |= included[absent].mean(axis=0) > 0.2 + included[~absent].mean(axis=0)
         rivals &= ~pooled.selected
         if rivals.any():
-            others = [f"{names[k]} ({included[:, k].mean():.2f})" for k in np.flatnonzero(rivals)]
+            others = [
+                f"{names[k]} ({included[:, k].mean():.2f})" for k in np.flatnonzero(rivals).tolist()
+            ]
             message = (
-                f"The record hardly tells {names[column]} (probability {1 - absent.mean():.2f}) from "
-                f"{' or '.join(others[:4])}. Record larger or more varied motion, or forbid the one "
-                "that you can rule out."
+                f"The record hardly tells {names[column]} (probability {1 - absent.mean():.2f}) "
+                f"from {' or '.join(others[:4])}. Record larger or more varied motion, or forbid "
+                "the one that you can rule out."
             )
             caveats.append(Caveat("rival_terms", message))
     return caveats

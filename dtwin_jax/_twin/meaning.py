@@ -104,13 +104,13 @@ def statements(findings: Findings) -> list[str]:
     """One line per selected term, the weightiest first."""
     model, moved, lines = findings.nominal, moves(findings), []
     weights = np.abs(findings.coefficients) * np.sqrt(np.abs(np.diag(findings.gram)))
-    for index in sorted(np.flatnonzero(findings.selected), key=lambda k: -weights[k]):
+    for index in sorted(np.flatnonzero(findings.selected).tolist(), key=lambda k: -weights[k]):
         term, (mean, sd) = findings.terms[index], findings.summary[:2, index]
         if index in moved:
             where = f"{term.place}: {term.meaning} " if term.meaning else ""
             lines.append(f"{where}{moved[index]}")
         elif term.meaning:
-            # A stiffness or a damping is positive when it resists, whichever way the equation is written.
+            # Stiffness and damping are positive when they resist, however the equation is written.
             row = list(model.equations).index(term.equations[0])
             resisting = -np.sign(np.mean(evaluate(model._mass[row][row], findings.points)))
             lines.append(f"{term.place}: {term.meaning} {plus_minus(resisting * mean, sd)}")

@@ -97,7 +97,8 @@ def notes(twin: "Twin") -> list[str]:
     shape = f"; input between samples: {twin.input_shape}" if twin.nominal.inputs else ""
     return [
         *lines,
-        f"Method: {twin.method}; {found.sample_count:,} samples; {len(found.terms)} candidates{shape}",
+        f"Method: {twin.method}; {found.sample_count:,} samples; "
+        f"{len(found.terms)} candidates{shape}",
     ]
 
 

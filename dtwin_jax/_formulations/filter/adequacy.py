@@ -9,7 +9,7 @@ from scipy import special
 from ..._errors import Caveat
 from ..._kalman.kernels import Belief
 from ..._model import Dynamics
-from ..._subsets import Constraints
+from ..._subsets import Constraints, projected
 from ..._terms import FUNCTIONS, TIME, Term, affine_form, evaluate, show, symbol
 from ..common import Task
 from .selection import Selection, select
@@ -92,14 +92,12 @@ def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term
 
 def _chance(wider: Selection, active: np.ndarray, columns: np.ndarray, variance: float) -> float:
     """The probability that noise alone lets `columns` explain as much as they do."""
-    gram, moment = np.asarray(wider.problem.gram), np.asarray(wider.problem.moment)
-    index = np.concatenate([np.flatnonzero(active), columns[np.diag(gram)[columns] > 0]])
-    norms = np.sqrt(np.diag(gram)[index])
-    gram, moment = gram[np.ix_(index, index)] / np.outer(norms, norms), moment[index] / norms
-    count = int(active.sum())
-    weights = np.linalg.lstsq(gram[:count, :count], gram[:count, count:], rcond=1e-13)[0]
-    sizes, directions = np.linalg.eigh(gram[count:, count:] - gram[count:, :count] @ weights)
+    whole = np.nan_to_num(wider.problem.gram)
+    gram, moment, _ = projected(whole, np.nan_to_num(wider.problem.moment), np.flatnonzero(active))
+    columns = columns[np.diag(whole)[columns] > 0]
+    norms = np.sqrt(np.diag(whole)[columns])
+    sizes, directions = np.linalg.eigh(gram[np.ix_(columns, columns)] / np.outer(norms, norms))
     real = sizes > 1e-8
-    scores = (moment[count:] - moment[:count] @ weights) @ directions[:, real]
+    scores = moment[columns] / norms @ directions[:, real]
     statistic = np.sum(scores**2 / sizes[real]) / variance
     return float(special.chdtrc(real.sum(), statistic)) if real.any() else 1.0

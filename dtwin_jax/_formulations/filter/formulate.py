@@ -34,8 +34,8 @@ def formulate(task: Task) -> Formulated:
     ]
     if not settled:
         message = (
-            f"The filter had not settled after {rounds.count} rounds, so terms and intervals may be "
-            "wrong. Bring the nominal model closer, add a sensor, or use a smaller library."
+            f"The filter had not settled after {rounds.count} rounds, so terms and intervals may "
+            "be wrong. Bring the nominal model closer, add a sensor, or use a smaller library."
         )
         caveats.append(Caveat("no_convergence", message))
     # Data cleaner than the noise floor must not make the sampler trust them more than that.
@@ -50,7 +50,7 @@ def formulate(task: Task) -> Formulated:
     terms, diffusion = diffusion_of(model, rounds.levels)
     arrived = selection.moved(selection.change, 1.0, rounds.unknowns)
     return Formulated(
-        parts=[Part(tempered, selection.constraints, columns, selection.best.active)],
+        parts=[Part(tempered, selection.constraints, columns)],
         points=points,
         lengths=list(fitted.lengths),
         input_shape=rounds.shape,

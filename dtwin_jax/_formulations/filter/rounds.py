@@ -1,5 +1,6 @@
 """Alternate between fitting the noise, selecting terms and relinearising, until all settle."""
 
+import copy
 import math
 
 import numpy as np
@@ -8,7 +9,7 @@ from ..._errors import Caveat, InputError
 from ..._inputs import SHAPES
 from ..._kalman.guess import first_belief, guess
 from ..._kalman.kernels import Belief, Block, Parameters
-from ..._kalman.noise import Levels, fit_noise, noise_of
+from ..._kalman.noise import Levels, fit_noise, misfit_and_gradient, noise_of, revived
 from ..._kalman.passes import Filter
 from ..._kalman.segments import segments_of
 from ..._model import Dynamics
@@ -24,6 +25,7 @@ _OFFSET_COST = 0.5
 _WIDE = 10.0  # prior deviation of an initial state, in its typical sizes
 _MOST_SUBSTEPS = 64
 _SHAPE_MARGIN, _DECISIVE, _LOST_TRACK = 3.0, 500.0, 20.0  # in log-likelihood
+_NOTICEABLE_SHRINK = 0.01  # of an input's gain
 _FORGETFUL = 100.0  # decay times in the data, from which a free run can be fitted safely
 _CLEARLY_BETTER = 0.85  # ratio of free-run errors
 
@@ -69,13 +71,18 @@ class Rounds:
         """Whether the iteration settled."""
         self._start()
         settled = self._settle()
-        for refine in (self._choose_shape, self._choose_diffusion, self._anchor_origins):
+        for refine in (
+            self._choose_shape,
+            self._doubt_input_noise,
+            self._choose_diffusion,
+            self._anchor_origins,
+        ):
             if refine():
                 settled = self._settle()
         return settled
 
     def _start(self) -> None:
-        """Find initial states and noise for the nominal model, which the first terms are read from."""
+        """Fit initial states and noise to the nominal model, before any term is read off."""
         for _ in range(4):
             if np.isfinite(self.fitted.misfit) or self.task.substeps:
                 break
@@ -134,10 +141,9 @@ class Rounds:
             self.fitted = trial
 
     def _fit_noise(self) -> float:
-        levels = self.levels._replace(
-            input=np.where(self.free.input, self.levels.input.clip(-8, 4), self.levels.input)
-        )
-        target, _, gain = fit_noise(self.fitted, levels, self.free, self.limits)
+        before, slope = misfit_and_gradient(self.fitted, self.fitted.noise)
+        levels = revived(self.fitted, self.levels, self.free, slope)
+        target, after = fit_noise(self.fitted, levels, self.free, self.limits)
         # The fit holds the filter's path fixed, and less noise may make the filter lose the track.
         ceiling = self.fitted.misfit + _LOST_TRACK
         for share in (1.0, 0.5, 0.2):
@@ -148,7 +154,7 @@ class Rounds:
                 for old, new in zip(levels, target, strict=True)
             )
             if self._set_levels(Levels(*between), ceiling):
-                return share * gain
+                return share * (before - after)
         return 0.0
 
     def _set_levels(self, levels: Levels, ceiling: float = np.inf) -> bool:
@@ -188,7 +194,7 @@ class Rounds:
         from scipy.stats import qmc
 
         rng = np.random.default_rng(self.count)
-        for shares in qmc.Halton(len(idle), seed=rng).random(min(12 * idle.sum(), 48)):
+        for shares in qmc.Halton(len(idle), rng=rng).random(min(12 * idle.sum(), 48)):
             values = [u.at(share) for u, share in zip(self.unknowns, shares, strict=True)]
             moved = parameters._replace(unknowns=np.where(idle, values, parameters.unknowns))
             self._consider(self.fitted.replace(parameters=moved), margin=0.0)
@@ -214,6 +220,25 @@ class Rounds:
             elif lead < -_DECISIVE:
                 self.open_shapes.remove(shape)
         return self.shape != first
+
+    def _doubt_input_noise(self) -> bool:
+        """A weaker actuator looks like noise on a white input, but does not shake the system."""
+        shares = np.asarray(self.fitted.noise.input) / self.limits.input_level
+        doubted = self.free.input & (shares > _NOTICEABLE_SHRINK)
+        if not doubted.any():
+            return False
+        rival, held = copy.copy(self), self.selection
+        rival._set_levels(self.levels._replace(input=self.levels.input - 5 * doubted))
+        rival.selection = rival._select(rival.fitted)
+        gains = np.array([term.name in self.task.model.inputs for term in self.task.terms])
+        if not (rival.selection.best.active & ~held.best.active)[: len(gains)][gains].any():
+            return False
+        rival._step(rival.selection, 0.0)
+        rival._settle()
+        if not rival.selection.loss(held.variance) < held.loss(held.variance):
+            return False
+        vars(self).update(vars(rival))
+        return True
 
     def _anchor_origins(self) -> bool:
         """Let a coordinate's sensor define its origin where its equation is a curve fit.
@@ -249,18 +274,14 @@ class Rounds:
         selection, fitted = self.selection, self.fitted
         innovations = np.where(fitted.gathered("seen"), selection.regression.innovations, np.nan)
         residuals = dict(zip(self.task.observations.sensors, innovations.T, strict=True))
-        decay = -np.median(self._rates().real.max(axis=1))
+        decay = -np.median(np.real(self._rates()).max(axis=1))
         if decay * self.step * sum(fitted.lengths) < _FORGETFUL * len(fitted.lengths):
             return False
         if not self.task.model.inputs or not whiteness_caveats(residuals, selection.variance):
             return False
         felt, diffusion = (np.full(np.shape(part), -np.inf) for part in self.levels[2:])
         levels = self.levels._replace(felt=felt, diffusion=diffusion)
-        errors = fitted.replace(noise=noise_of(levels, self.limits))
-        seen = errors.gathered("seen")
-        squares = (np.where(seen, errors.gathered("innovation"), 0.0) ** 2).sum(axis=0) / seen.sum(
-            axis=0
-        )
+        squares = fitted.replace(noise=noise_of(levels, self.limits)).innovation_variance
         if not np.isfinite(squares).all():
             return False
         levels = levels._replace(sensor=np.where(self.free.sensor, np.log(squares), levels.sensor))
@@ -283,11 +304,9 @@ class Rounds:
             return
         fitted = self.fitted
         rate = np.abs(self._rates()).max()
-        seen = fitted.gathered("seen")
-        errors = np.where(seen, fitted.gathered("innovation"), 0.0)
-        blur = np.min(np.sqrt((errors**2).sum(axis=0) / seen.sum(axis=0)) / self.rough.sensor_size)
+        blur = np.min(np.sqrt(fitted.innovation_variance) / self.rough.sensor_size)
         tolerance = np.clip(
-            max(0.03 * blur / math.sqrt(len(seen)), min(3e-3 * blur, 2e-6)), 1e-8, 1e-4
+            max(0.03 * blur / math.sqrt(sum(fitted.lengths)), min(3e-3 * blur, 2e-6)), 1e-8, 1e-4
         )
         needed = math.ceil(rate * self.step / (120 * tolerance) ** 0.25)
         needed = min(max(needed, 1), _MOST_SUBSTEPS)
