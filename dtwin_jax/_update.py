@@ -10,12 +10,13 @@ import numpy as np
 from ._compute import double_precision
 from ._errors import InputError, check_keys, one_of, whole_number
 from ._formulations import derivative, filter, kramers_moyal
-from ._formulations.common import Part, Task
+from ._formulations.common import Task
 from ._inputs import SHAPES
 from ._library import Library, library_of
 from ._model import Model
 from ._observations import Observations, Source, observe, prepared
 from ._sampler import Preferences, Prior, sample
+from ._subsets import Constraints
 from ._twin import Twin
 from ._twin.assemble import assemble
 
@@ -56,20 +57,22 @@ def update(
     formulate = METHODS[one_of(method, METHODS, "method")]
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     seed = whole_number(seed, "seed", 0)
+    prior = Prior() if prior is None else prior
+    if not isinstance(prior, Prior):
+        raise InputError(f"prior must be a Prior, such as dt.Prior.paper(), not {prior!r}.")
     settings: dict[str, Any] = dict(
         zip(_SETTINGS, (sensor_noise, input_noise, diffusion, input_shape, substeps), strict=True)
     )
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
     formulated = formulate(task)
     task.progress("sampling")
-    prior = prior or Prior()
     posteriors = [
         posterior
         for group in (formulated.parts, formulated.diffusion_parts)
         if group
         for posterior in sample(
             [part.problem for part in group],
-            [preferences_of(part, prior.standardize) for part in group],
+            [preferences_of(part.constraints, prior.standardize) for part in group],
             prior,
             draws=draws,
             burn_in=draws // 6,
@@ -86,9 +89,8 @@ def update(
     return Twin(findings)
 
 
-def preferences_of(part: Part, weighted: bool = True) -> Preferences:
+def preferences_of(given: Constraints, weighted: bool = True) -> Preferences:
     """The paper's prior, which does not standardise, also weighs all terms alike."""
-    given = part.constraints
     cost = np.where(given.allowed & weighted, given.cost + math.log(given.mean_weight), 0.0)
     return Preferences(-cost, given.forced, given.allowed, given.sign.astype(int))
 
@@ -116,6 +118,8 @@ def task_of(
     observations = observe(nominal, [prepared(nominal, source, rate) for source in sources])
     _check_enough(observations)
     library = library_of(nominal) if library is None else library
+    if not isinstance(library, Library):
+        raise InputError("library must be a Library. Make one with Library.custom(model, ...).")
     library._check_fits(nominal)
     if not len(library):
         raise InputError("The library is empty. Give it at least one term.")
@@ -140,7 +144,7 @@ def _check_enough(observations: Observations) -> None:
         if count < FEWEST_SAMPLES:
             raise InputError(
                 f"{series.source} has too few samples: {count} with a sensor value that is not "
-                f"NaN, and at least {FEWEST_SAMPLES} are needed. Record several periods of the motion."
+                f"NaN, and at least {FEWEST_SAMPLES} are needed. Record several periods."
             )
     values = np.concatenate([series.values for series in observations.series])
     for name, samples in zip(observations.sensors, values.T, strict=True):

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -54,36 +53,33 @@ def main(settings: argparse.Namespace) -> None:
         "exactly right",
         "median error",
         "worst error",
-        "σ",
+        "median σ",
         "warned",
-        "time",
     )
     add = table(settings.out / "accuracy.md", header)
     seeds = settings.seeds or (1 if settings.quick else 20)
     for name, noise, make in list(cases())[: 2 if settings.quick else None]:
         if settings.only not in name:
             continue
-        right, errors, sigmas, warned, seconds = 0, [], [], 0, []
+        right, errors, sigmas, warned = 0, [], [], 0
         for seed in range(seeds):
             example = make(noise=noise, seed=seed)
-            started = time.perf_counter()
             twin = dt.update(example.nominal, example.records, seed=seed)
-            seconds.append(time.perf_counter() - started)
             truth = {key: value for key, value in flat(example.change).items() if key not in UNSEEN}
             right += (exact := found(twin).keys() - UNSEEN == truth.keys())
             errors.append(worst_error(found(twin), truth))
-            sigmas += [twin.diffusion[equation] for equation in example.diffusion]
+            sigmas += [twin.diffusion[name] / sigma for name, sigma in example.diffusion.items()]
             warned += bool(twin.warnings)
             if not exact:
                 print(f"  seed {seed}: {twin.perturbation}", [w.code for w in twin.warnings])
+        near = sum(abs(sigma - 1) <= 0.1 for sigma in sigmas)
         add(
             name,
             f"{noise:.0%}",
             f"{right} of {seeds}",
             *(f"{each(errors):.2%}" if any(errors) else "" for each in (np.median, np.max)),
-            f"{min(sigmas):.3f} to {max(sigmas):.3f}" if sigmas else "",
+            f"{np.median(sigmas):.2f} of the truth; {near} within 10%" if sigmas else "",
             warned,
-            f"{np.median(seconds):.1f} s",
         )
 
 

@@ -1,6 +1,7 @@
 """The three examples of arXiv:2212.09240 in both of its frameworks, under its protocol."""
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from .common import found, options, table
 
 PATHS = 200
 # By equation and term: the truth, and the paper's output-only estimate. Its input-output
-# estimates equal the truth to four digits. It gives the crack's whole stiffness, not the change.
+# estimates equal the truth to four digits.
 TERMS = {
     duffing: {("x", "x^3"): (-1e5, -100074)},
     two_masses: {
@@ -27,7 +28,7 @@ TERMS = {
         ("x2", "x2^3"): (-5e4, -49993),
     },
     crack: {
-        ("x", "x"): (1000, 2000 - 995.7),
+        ("x", "x"): (-1000, -995.7),
         ("x", "x*exp(-q)"): (-1000, -1003.9),
         ("q", "x^2"): (0.01, 0.0099),
         ("q", "x'^2"): (0.01, 0.0099),
@@ -68,6 +69,12 @@ def main(settings: argparse.Namespace) -> None:
         name = make.__name__.replace("_", "-")
         for method in ("derivative", "kramers-moyal") if settings.only in name else ():
             example = example_of(make, method, 20 if settings.quick else PATHS)
+            if make is crack:  # the paper finds the whole stiffness, not its change
+                model = example.nominal
+                bare = dt.Model.from_equations(
+                    model.equations, {**model.parameters, "k": 0}, model.inputs
+                )
+                example = dataclasses.replace(example, nominal=bare)
             library = dt.Library.paper(example.nominal)
             twin = dt.update(example.nominal, example.records, method=method, library=library)
             estimates = {(n, each.term): each for each in twin.candidates for n in each.equations}

@@ -1,5 +1,6 @@
 """The `dtwin` command. Nothing here imports JAX until a command needs it."""
 
+import gc
 import os
 import sys
 
@@ -49,6 +50,8 @@ def _options(
 def main() -> None:
     # The matrices are small, and idle BLAS threads would spin against XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing and tracing make millions of lasting objects, which the collector need not visit.
+    gc.set_threshold(100_000, 50, 50)
     try:
         app(prog_name="dtwin")
     except InputError as error:

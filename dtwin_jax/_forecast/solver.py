@@ -73,7 +73,7 @@ class System(eqx.Module):
         correlated = any(term.first != term.second for term in diffusion)
         return cls(dynamics, basis, entries, solver, correlated, varies and bool(diffusion))
 
-    def _loading(self, draw: Draw, point: Array) -> Float[Array, "state equation"]:
+    def loading(self, draw: Draw, point: Array) -> Float[Array, "state equation"]:
         """How independent white noises enter the state."""
         weights = draw.diffusion * self.diffusion.in_order(point)
         covariance = (weights[:, None, None] * self.entries).sum(axis=0)
@@ -108,11 +108,11 @@ class System(eqx.Module):
             change = width * dynamics.rate(point(state), jnp.zeros(len(dynamics.orders)))
             if not len(self.entries):
                 return change
-            loading = self._loading(draw, point(state))
+            loading = self.loading(draw, point(state))
             noise = normals[0] + (0 if euler else math.sqrt(3) * (2 * share - 1) * normals[1])
             if self.multiplicative and not euler:
                 # Smooth noise converges to Stratonovich's solution, and the model is Itô's.
-                slopes = jax.jacfwd(lambda state: self._loading(draw, point(state)))(state)
+                slopes = jax.jacfwd(lambda state: self.loading(draw, point(state)))(state)
                 change -= width * jnp.einsum("iej,je->i", slopes, loading) / 2
             return change + jnp.sqrt(width) * loading @ noise
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import sympy
 from jaxtyping import ArrayLike
 
 from .._compute import double_precision
@@ -16,6 +15,22 @@ from .._records import Record
 from .._terms import evaluate
 from .scenario import given_scenario
 from .solver import SOLVERS, Draw, System, ensemble
+
+
+def plain_system(
+    model: Model, diffusion: Mapping[str, float | str], solver: str, count: int
+) -> tuple[System, Draw]:
+    """A model with these intensities σ of white force, and `count` equal draws of it."""
+    if not isinstance(diffusion, Mapping):
+        raise InputError(f"diffusion must map equations ({', '.join(model.equations)}) to their σ.")
+    check_keys(diffusion, list(model.equations), "diffusion")
+    weights, terms = [], []
+    for name, intensity in diffusion.items():
+        weight, shape = (model._parse(str(intensity), "The diffusion") ** 2).as_coeff_Mul()
+        weights.append(float(weight))
+        terms.append(DiffusionTerm(name, name, shape))
+    system = System.of(model, (), (), terms, one_of(solver, SOLVERS, "solver"))
+    return system, Draw(np.zeros((count, 0)), np.zeros((count, 0)), np.tile(weights, (count, 1)))
 
 
 @double_precision
@@ -43,15 +58,7 @@ def simulate(
     if not 0 <= noise < np.inf:
         raise InputError(f"noise must be a share of 0 or more, such as 0.05, not {noise!r}.")
     setting = given_scenario(model, time, inputs, initial, None, input_shape)
-    check_keys(diffusion or {}, list(model.equations), "diffusion")
-    squares = {n: model._parse(str(v), "The diffusion") ** 2 for n, v in (diffusion or {}).items()}
-    weights, terms = [], []
-    for name, square in squares.items():
-        weight, shape = square.as_coeff_Mul()
-        weights.append(float(weight))
-        terms.append(DiffusionTerm(name, name, sympy.S.One if shape == 1 else shape))
-    system = System.of(model, (), (), terms, one_of(solver, SOLVERS, "solver"))
-    draws = Draw(np.zeros((paths, 0)), np.zeros((paths, 0)), np.tile(weights, (paths, 1)))
+    system, draws = plain_system(model, diffusion or {}, solver, paths)
     step = float(np.median(np.diff(setting.time))) / whole_number(substeps, "substeps", 1)
     start = np.tile(setting.start.mean, (paths, 1))
     blocks = ensemble(

@@ -25,7 +25,7 @@ def formulate(task: Task) -> Formulated:
     results = []
     for shape in shapes:
         pairs = zip(all_series, measured, strict=True)
-        records = [_completed(model, series, record, shape) for series, record in pairs]
+        records = [completed(model, series, record, shape) for series, record in pairs]
         rows = direct.joined(records)
         points = {name: rows[name] for name in model._variables}
         usable, caveats = screen(task.terms, points)
@@ -63,7 +63,7 @@ def _plausible_shapes(all_series: tuple[Series, ...], differenced: bool) -> list
     return ["held" if all(s.level < 4 * s.floor for s in spectra) else "smooth"]
 
 
-def _completed(
+def completed(
     model: Model, series: Series, measured: Mapping[str, np.ndarray], shape: str
 ) -> dict[str, np.ndarray]:
     """Time, states, inputs and highest derivatives, differentiating for those not measured."""

@@ -21,7 +21,7 @@ from .._terms import Basis, Term, evaluate, symbol
 from .common import Part, Task
 
 ROWS = 1024  # of the design matrix that exist at any one time
-_ACCURACY = 1e-5  # share of the forces below which an error may be rounding or truncation
+ACCURACY = 1e-5  # share of the forces below which an error may be rounding or truncation
 _NOISY = 0.01
 
 Points = Mapping[str, Float[np.ndarray, " sample"]]
@@ -109,7 +109,7 @@ def drift_parts(
     )
     loads = Dynamics.of(model, terms).loads
     constraints = Constraints.of(terms, usable)
-    floors = _ACCURACY**2 * np.sum(inertia**2 * (1.0 if weights is None else weights), axis=0)
+    floors = ACCURACY**2 * np.sum(inertia**2 * (1.0 if weights is None else weights), axis=0)
 
     def weighed(row: int, columns: np.ndarray, variance: float) -> RegressionProblem:
         own, load = shared[row].take(which[columns]), loads[row, columns]

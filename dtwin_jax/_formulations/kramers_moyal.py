@@ -40,7 +40,7 @@ def formulate(task: Task) -> Formulated:
     change = direct.joined([{name: np.diff(values) for name, values in r.items()} for r in records])
     steps = change["t"]
     rates = np.stack([change[name[:-1]] / steps for name in model._highest], axis=1)
-    points = _led(model, start, change)
+    points = led_points(model, start, change)
     usable, caveats = screen(task.terms, points)
     inertia = direct.inertia_of(model, points, rates)
     weights = (
@@ -89,7 +89,7 @@ def formulate(task: Task) -> Formulated:
     )
 
 
-def _led(
+def led_points(
     model: Model, start: Mapping[str, np.ndarray], change: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """Where to evaluate the drift: at the start of a step, or half a step on.

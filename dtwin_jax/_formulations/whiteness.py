@@ -46,12 +46,13 @@ def tempering(
 
 
 def whiteness_caveats(residuals: dict[str, np.ndarray], variance: float) -> list[Caveat]:
-    """A Box-Pierce test of each series of residuals, in which NaN is a missing one."""
+    """A Box-Pierce test of each series of standardised residuals; NaN is a missing one."""
     coloured = []
     for name, series in residuals.items():
         seen = np.isfinite(series)
         series = np.where(seen, series, 0.0)
-        if seen.sum() > 4 * _LAGS and series.any():
+        # Residuals far below 1 are under the noise floor: rounding, not measurement.
+        if seen.sum() > 4 * _LAGS and np.mean(series[seen] ** 2) > 0.25:
             products = np.array([series[lag:] @ series[:-lag] for lag in range(1, _LAGS + 1)])
             # Each product's own variance, so that errors of uneven size do not count as coloured.
             spreads = np.array(

@@ -14,11 +14,11 @@ from . import kernels
 from .kernels import Belief, Noise
 from .passes import Filter
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
+LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
 _MOST_STEPS = 40
-_LARGEST_MOVE = 3.0  # in the logarithm of a variance, per step
+LARGEST_MOVE = 3.0  # in the logarithm of a variance, per step
 _REVIVED = 0.1  # share of the innovations' variance
-_DIFFUSE = 100.0  # widens the initial state, so that fitting it does not shrink the noise
+DIFFUSE = 100.0  # widens the initial state, so that fitting it does not shrink the noise
 
 
 class Levels(NamedTuple):
@@ -57,7 +57,7 @@ def _by_levels(levels: Levels, limits: Limits, gradient: Noise) -> Array:
 def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[float, Noise]:
     gradients = []
     for start, blocks, paths in zip(fitted.starts, fitted.blocks, fitted.paths, strict=True):
-        beliefs = [Belief(np.zeros((len(start.mean), 1)), _DIFFUSE * start.covariance)]
+        beliefs = [Belief(np.zeros((len(start.mean), 1)), DIFFUSE * start.covariance)]
         for block, path in zip(blocks[:-1], paths, strict=False):
             beliefs.append(kernels.advance(noise, beliefs[-1], fitted.noise.input, block, path)[0])
         later = Belief(*map(np.zeros_like, beliefs[0]))
@@ -111,8 +111,8 @@ def fit_noise(fitted: Filter, levels: Levels, free: Levels, limits: Limits) -> F
     return Fitted(levels_at(point), misfit)
 
 
-_direction = jax.jit(_LBFGS.update)
-_fresh = jax.jit(_LBFGS.init)
+_direction = jax.jit(LBFGS.update)
+_fresh = jax.jit(LBFGS.init)
 
 
 def _minimise(
@@ -129,7 +129,7 @@ def _minimise(
         direction = -np.asarray(direction)
         if not direction @ slope < 0:
             direction, memory = -slope, _fresh(point)
-        length = min(1.0, _LARGEST_MOVE / np.abs(direction * scale).max())
+        length = min(1.0, LARGEST_MOVE / np.abs(direction * scale).max())
         for _ in range(8):
             trial, trial_slope = objective(point + length * direction)
             if trial <= value + 1e-4 * length * (direction @ slope):

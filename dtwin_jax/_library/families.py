@@ -27,11 +27,17 @@ def monomials(variables: Sequence[Any], degree: int) -> Iterator[tuple[Any, floa
             yield sympy.Mul(*factors), _power_cost(order) + len(set(factors)) - 1
 
 
+def _decay_cost(state: Any, states: list[Any]) -> float:
+    """Decay with a first-order state, such as damage, is plausible; with motion it is not."""
+    first_order = "'" not in state.name and symbol(state.name + "'") not in states
+    return 2.5 if first_order else _EXOTIC
+
+
 Family = Callable[[list[Any], list[Any]], list[tuple[Any, float]]]
 # Each takes the states and the inputs.
 FAMILIES: dict[str, Family] = {
     "sign": lambda z, u: [(sign(a), 2.0) for a in z],
-    "exponential": lambda z, u: [(exp(-a) * b, _EXOTIC) for a in z for b in [_ONE, *z]],
+    "exponential": lambda z, u: [(exp(-a) * b, _decay_cost(a, z)) for a in z for b in [_ONE, *z]],
     "absolute": lambda z, u: [(a * Abs(b), 2.5) for a in [_ONE, *z] for b in z],
     "trigonometric": lambda z, u: [(f(a), _EXOTIC) for f in (sin, cos) for a in z],
     "inputs": lambda z, u: [(a, 1.0) for a in u],

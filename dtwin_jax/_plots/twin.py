@@ -107,6 +107,7 @@ def _forces(found: Findings) -> Figure:
             lower, upper = np.quantile(force, [0.025, 0.975], axis=0)
             band(panel, grid, force.mean(axis=0), lower, upper, "mean")
             panel.set_xlabel(show(quantity))
+            panel.xaxis.set_major_locator(MaxNLocator(5))
         for panel in row[len(own) :]:
             panel.set_visible(False)
         row[0].set_ylabel(f"added to the equation of {place[0]}")

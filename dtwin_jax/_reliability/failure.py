@@ -7,15 +7,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import sympy
 from scipy import special
 
 from .._compute import double_precision
-from .._errors import Caveat, InputError, check_keys, whole_number
+from .._errors import Caveat, InputError, whole_number
 from .._forecast.forecast import REACH, posterior_system
 from .._forecast.scenario import given_scenario
 from .._forecast.solver import Draw, System
-from .._formulations.common import DiffusionTerm
+from .._forecast.synthetic import plain_system
 from .._kalman.kernels import Belief
 from .._model import Model
 from .._terms import evaluate
@@ -65,7 +64,7 @@ def failure_probability(
     loading, start = resolve_load(found, load, horizon, rate), _start(found, model, initial)
     horizon, caveats = float(loading.time[-1] - loading.time[0]), list(loading.caveats)
     if isinstance(found, Model):
-        system, draws = _plain_system(model, diffusion or {})
+        system, draws = plain_system(model, diffusion or {}, "runge-kutta", 1)
         longest = _longest_step(system, loading, start)
     elif diffusion is not None:
         raise InputError("A twin has its own diffusion. Leave it out, or pass twin.to_model().")
@@ -129,19 +128,6 @@ def _start(found: Findings | Model, model: Model, initial: Any) -> Belief:
             f'initial must map states to values or, for a twin, be "final"; it is {initial!r}.'
         )
     return Belief(found.final_state, found.final_covariance)
-
-
-def _plain_system(model: Model, diffusion: Mapping[str, float | str]) -> tuple[System, Draw]:
-    if not isinstance(diffusion, Mapping):
-        raise InputError(f"diffusion must map equations ({', '.join(model.equations)}) to their σ.")
-    check_keys(diffusion, list(model.equations), "diffusion")
-    weights, terms = [], []
-    for name, intensity in diffusion.items():
-        weight, shape = (model._parse(str(intensity), "The diffusion") ** 2).as_coeff_Mul()
-        weights.append(float(weight))
-        terms.append(DiffusionTerm(name, name, sympy.S.One if shape == 1 else shape))
-    system = System.of(model, (), (), terms, "runge-kutta")
-    return system, Draw(np.zeros((1, 0)), np.zeros((1, 0)), np.array([weights]))
 
 
 @jax.jit

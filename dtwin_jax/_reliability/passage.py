@@ -103,7 +103,7 @@ class Passage(eqx.Module):
             if self.rough:
                 # The maximum of the Brownian bridge between the two ends, drawn from its law.
                 point = jnp.concatenate([variables(jnp.zeros(()), state), draw.unknowns])
-                push = jax.grad(margin, 1)(jnp.zeros(()), state) @ self.system._loading(draw, point)
+                push = jax.grad(margin, 1)(jnp.zeros(()), state) @ self.system.loading(draw, point)
                 reach = (last - first) ** 2 - 2 * width * (push @ push) * normals[-1]
                 peak = jnp.fmax(peak, (first + last + jnp.sqrt(reach)) / 2)
             return (moved, jnp.where((jnp.abs(moved) < _HUGE).all(), peak, jnp.inf)), None

@@ -43,7 +43,7 @@ class Differentiated(eqx.Module):
         def completed(samples: np.ndarray) -> np.ndarray:
             inputs = np.tile(samples[:, None], len(model.inputs))
             series = Series("", time, inputs, np.zeros((len(time), 0)))
-            columns = derivative._completed(model, series, dict.fromkeys(sensors, samples), shape)
+            columns = derivative.completed(model, series, dict.fromkeys(sensors, samples), shape)
             return np.stack([columns[name] for name in names], axis=1)
 
         def source(name: str) -> int:
@@ -76,7 +76,7 @@ class Increments(eqx.Module):
             dict(zip(names, rows.reshape(-1, len(names)).T, strict=True))
             for rows in (table[:, :-1], np.diff(table, axis=1))
         )
-        led = kramers_moyal._led(model, start, change)
+        led = kramers_moyal.led_points(model, start, change)
         return cls(
             np.array([names.index(name) for name in model._variables]),
             np.array([led[name] is not start[name] for name in model._variables]),
@@ -122,7 +122,7 @@ class DirectPlan(eqx.Module):
             return np.array([np.pad(a, (0, width - len(a)), constant_values=fill) for a in arrays])
 
         columns = stacked(*(part.columns for part in clean.parts), fill=len(terms))
-        preferences = jax.tree.map(stacked, *map(preferences_of, clean.parts))
+        preferences = jax.tree.map(stacked, *(preferences_of(p.constraints) for p in clean.parts))
         expressions = list(dict.fromkeys(term.expression for term in terms))
         which = np.array([*(expressions.index(term.expression) for term in terms), 0])[columns]
         loads = np.pad(Dynamics.of(model, terms).loads, ((0, 0), (0, 1)))[:, columns]
@@ -177,7 +177,7 @@ class DirectPlan(eqx.Module):
             return RegressionProblem(
                 sums[which][:, which] * jnp.outer(load, load),
                 sums[which, size + row] * load,
-                sums[size + row, size + row] + direct._ACCURACY**2 * inertia[row],
+                sums[size + row, size + row] + direct.ACCURACY**2 * inertia[row],
                 count,
             )
 

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from ..._compute import fused
 from ..._kalman.kernels import Belief, Block, Parameters, run_filter
+from ..._kalman.noise import DIFFUSE
 from ..._model import Dynamics
 from ..common import Task
 from .selection import Selection, columns_of
 
-_DIFFUSE = 100.0  # widens the fitted initial state, which must not count as known
 _ROUGH_DRAWS = 400
 
 
@@ -35,7 +35,7 @@ def exact_likelihood(task: Task, selection: Selection, values: np.ndarray) -> Ex
     sensors = list(task.observations.sensors.values())
     dynamics = Dynamics.of(task.model, [task.terms[k] for k in terms], task.unknowns, sensors)
     pieces = [
-        (block, Belief(start.mean, _DIFFUSE * start.covariance), index == 0)
+        (block, Belief(start.mean, DIFFUSE * start.covariance), index == 0)
         for start, blocks in zip(fitted.starts, fitted.blocks, strict=True)
         for index, block in enumerate(blocks)
     ]

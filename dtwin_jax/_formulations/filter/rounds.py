@@ -21,9 +21,9 @@ from .disturbance import first_levels, sparse_diffusion, with_given_diffusion
 from .selection import Selection, columns_of, select
 
 _MOST_ROUNDS = 25
-_OFFSET_COST = 0.5
-_WIDE = 10.0  # prior deviation of an initial state, in its typical sizes
-_MOST_SUBSTEPS = 64
+OFFSET_COST = 0.5
+WIDE = 10.0  # prior deviation of an initial state, in its typical sizes
+MOST_SUBSTEPS = 64
 _SHAPE_MARGIN, _DECISIVE, _LOST_TRACK = 3.0, 500.0, 20.0  # in log-likelihood
 _NOTICEABLE_SHRINK = 0.01  # of an input's gain
 _FORGETFUL = 100.0  # decay times in the data, from which a free run can be fitted safely
@@ -45,7 +45,7 @@ class Rounds:
         self.shape = task.input_shape or ("held" if white or not model.inputs else "smooth")
         self.substeps = task.substeps or math.ceil(self.rough.frequency * self.step / 0.3)
         starts = [first_belief(model, list(sensors), each, self.rough) for each in series]
-        self.start_priors = [Belief(s.mean, _WIDE**2 * s.covariance) for s in starts]
+        self.start_priors = [Belief(s.mean, WIDE**2 * s.covariance) for s in starts]
         self.fitted = Filter(
             Dynamics.of(model, task.terms, task.unknowns, list(sensors.values())),
             Parameters(
@@ -55,7 +55,7 @@ class Rounds:
             ),
             noise_of(self.levels, self.limits),
             starts,
-            self._blocks(self.shape),
+            self.blocks(self.shape),
             [len(each) for each in series],
         )
         self.caveats: list[Caveat] = []
@@ -172,7 +172,7 @@ class Rounds:
         values = dict(zip(names, fitted.parameters.unknowns, strict=True))
         usable, self.caveats = screen(self.task.terms, {**self.points(fitted), **values})
         costs = [
-            _OFFSET_COST if with_terms and name not in self.anchored else np.inf
+            OFFSET_COST if with_terms and name not in self.anchored else np.inf
             for name in self.task.observations.sensors
         ]
         constraints = Constraints.of(self.task.terms, usable & with_terms, costs)
@@ -214,7 +214,7 @@ class Rounds:
         first = self.shape
         for shape in [each for each in self.open_shapes if each != first]:
             self.task.progress("choosing the input's shape between samples")
-            lead = self._consider(self.fitted.replace(blocks=self._blocks(shape)), _SHAPE_MARGIN)
+            lead = self._consider(self.fitted.replace(blocks=self.blocks(shape)), _SHAPE_MARGIN)
             if lead > _SHAPE_MARGIN:
                 self.shape = shape
             elif lead < -_DECISIVE:
@@ -274,7 +274,7 @@ class Rounds:
         selection, fitted = self.selection, self.fitted
         innovations = np.where(fitted.gathered("seen"), selection.regression.innovations, np.nan)
         residuals = dict(zip(self.task.observations.sensors, innovations.T, strict=True))
-        decay = -np.median(np.real(self._rates()).max(axis=1))
+        decay = -np.median(np.real(self.rates()).max(axis=1))
         if decay * self.step * sum(fitted.lengths) < _FORGETFUL * len(fitted.lengths):
             return False
         if not self.task.model.inputs or not whiteness_caveats(residuals, selection.variance):
@@ -290,7 +290,7 @@ class Rounds:
             return False
         return self._set_levels(levels)
 
-    def _rates(self) -> np.ndarray:
+    def rates(self) -> np.ndarray:
         """The eigenvalues of the linearised model, at a hundred samples along the path."""
         steps = self.fitted.gathered("step")
         rows = np.flatnonzero(steps)
@@ -303,13 +303,13 @@ class Rounds:
         if self.task.substeps:
             return
         fitted = self.fitted
-        rate = np.abs(self._rates()).max()
+        rate = np.abs(self.rates()).max()
         blur = np.min(np.sqrt(fitted.innovation_variance) / self.rough.sensor_size)
         tolerance = np.clip(
             max(0.03 * blur / math.sqrt(sum(fitted.lengths)), min(3e-3 * blur, 2e-6)), 1e-8, 1e-4
         )
         needed = math.ceil(rate * self.step / (120 * tolerance) ** 0.25)
-        needed = min(max(needed, 1), _MOST_SUBSTEPS)
+        needed = min(max(needed, 1), MOST_SUBSTEPS)
         if not self.substeps / 2 < needed <= self.substeps:
             before = self.substeps
             self._set_substeps(needed)
@@ -318,13 +318,13 @@ class Rounds:
 
     def _set_substeps(self, substeps: int) -> None:
         self.substeps = substeps
-        self.fitted = self.fitted.replace(blocks=self._blocks(self.shape))
+        self.fitted = self.fitted.replace(blocks=self.blocks(self.shape))
 
     @property
     def longest_step(self) -> float:
         return 1.02 * self.step / self.substeps
 
-    def _blocks(self, shape: str) -> list[list[Block]]:
+    def blocks(self, shape: str) -> list[list[Block]]:
         return [segment.blocks(shape, self.longest_step) for segment in self.segments]
 
 

@@ -13,7 +13,7 @@ from ..._subsets import Constraints, Subset, most_probable
 from ..._terms import Unknown
 from ..whiteness import tempering
 
-_INPUT_NOISE_DOUBT = 0.3  # relative; the share of a white input that is noise is hard to tell
+INPUT_NOISE_DOUBT = 0.3  # relative; the share of a white input that is noise is hard to tell
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def select(
         0.0 if u.mean is None else u.mean - v
         for u, v in zip(unknowns, parameters.unknowns, strict=True)
     ]
-    spread = [*(u.spread for u in unknowns), *(_INPUT_NOISE_DOUBT * on_input + 1e-100)]
+    spread = [*(u.spread for u in unknowns), *(INPUT_NOISE_DOUBT * on_input + 1e-100)]
     regression, nuisance = regression.without(
         columns, np.concatenate([pull, 0 * on_input]), np.array(spread)
     )

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._compute import fused
 from ..._kalman.kernels import Belief, Block, Linearisation, Noise, frozen_misfit
-from ..._kalman.noise import _DIFFUSE, _LARGEST_MOVE, _LBFGS, Levels, Limits, noise_of
+from ..._kalman.noise import DIFFUSE, LARGEST_MOVE, LBFGS, Levels, Limits, noise_of
 
 _MOST_EVALUATIONS = 40
 _SHORTEST = 4.0**-7  # share of a step at which the line search gives up
@@ -30,7 +30,7 @@ def fit_noise(
     scale *= jnp.isfinite(base)
 
     def of_record(noise: Noise, start: Belief, block: Block, path: Linearisation) -> Array:
-        belief = Belief(jnp.zeros((len(start.mean), 1)), _DIFFUSE * start.covariance)
+        belief = Belief(jnp.zeros((len(start.mean), 1)), DIFFUSE * start.covariance)
         return frozen_misfit(noise, belief, tracked_input, block, path)[1]
 
     def objective(point: Array) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def minimise(
         point = old.point + old.length * old.step
         value, slope = objective(point)
         accepted = value < old.value + 1e-4 * old.length * (old.step @ old.slope)
-        direction, memory = _LBFGS.update(slope, old.memory, point)
+        direction, memory = LBFGS.update(slope, old.memory, point)
         direction = jnp.asarray(direction)
         downhill = direction @ slope > 0
         step = -jnp.where(downhill, direction, slope)
@@ -77,8 +77,8 @@ def minimise(
             point,
             value,
             slope,
-            _either(downhill, memory, _LBFGS.init(point)),
-            step * jnp.minimum(1.0, _LARGEST_MOVE / jnp.abs(step * scale).max()),
+            _either(downhill, memory, LBFGS.init(point)),
+            step * jnp.minimum(1.0, LARGEST_MOVE / jnp.abs(step * scale).max()),
             jnp.ones(()),
             jnp.where(drop < tolerance, old.quiet + 1, 0),
             old.gain + jnp.where(old.evaluations > 0, drop, 0.0),
@@ -92,7 +92,7 @@ def minimise(
         return going & (search.quiet < 2) & (search.step.any() | (search.evaluations == 0))
 
     zeros, none = jnp.zeros(len(scale)), jnp.zeros((), int)
-    memory, infinite = _LBFGS.init(zeros), jnp.full((), jnp.inf, float)
+    memory, infinite = LBFGS.init(zeros), jnp.full((), jnp.inf, float)
     start = _Search(zeros, infinite, zeros, memory, zeros, jnp.ones(()), none, jnp.zeros(()), none)
     end = jax.lax.while_loop(unfinished, evaluate, start)
     return end.point, end.gain

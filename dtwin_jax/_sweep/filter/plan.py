@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._errors import InputError
 from ..._formulations.common import Task, screen
-from ..._formulations.filter.rounds import _MOST_SUBSTEPS, _OFFSET_COST, Rounds
+from ..._formulations.filter.rounds import MOST_SUBSTEPS, OFFSET_COST, Rounds
 from ..._inputs import polynomials
 from ..._kalman.kernels import PARTS, Belief, Block
 from ..._kalman.noise import Levels, Limits
@@ -20,6 +20,7 @@ from ..._kalman.passes import Filter
 from ..._model import Dynamics
 from ..._sampler import Preferences
 from ..._subsets import Constraints
+from ..._update import preferences_of
 from ..noise import Banded, channels_of, noise_on
 from ..posterior import Regressions
 from .rounds import Setting, settled_regression
@@ -53,9 +54,8 @@ class FilterPlan(eqx.Module):
             )
         shape = min(rounds.open_shapes or [rounds.shape], key=lambda s: _quiet(rounds, s).misfit)
         usable, _ = screen(task.terms, rounds.points(rounds.fitted))
-        offsets = [np.inf if name in rounds.anchored else _OFFSET_COST for name in sensors]
+        offsets = [np.inf if name in rounds.anchored else OFFSET_COST for name in sensors]
         given = Constraints.of(task.terms, usable, offsets)
-        weights = np.where(given.allowed, -given.cost, 0.0)
         time = task.observations.series[0].time
         length = PARTS * math.ceil(len(time) / PARTS)
         blocks = [segment.blocks(shape, rounds.step, length)[0] for segment in rounds.segments]
@@ -64,13 +64,13 @@ class FilterPlan(eqx.Module):
             jax.tree.map(lambda *leaves: np.stack(leaves), *blocks),
             Banded.of(lambda u: polynomials(time, u[:, None], shape)[..., 0], len(time)),
             rounds.fitted.dynamics,
-            Preferences(weights, given.forced, given.allowed, given.sign.astype(int)),
+            preferences_of(given),
             np.arange(len(given.cost))[None],
             1.0 * np.equal.outer(sensors, task.model.states),
             rounds.rough.state_size,
             rounds.levels,
             rounds.limits.sensor_floor,
-            float(np.abs(rounds._rates()).max() * rounds.step),
+            float(np.abs(rounds.rates()).max() * rounds.step),
             task.substeps,
         )
 
@@ -101,7 +101,7 @@ class FilterPlan(eqx.Module):
         rows = np.minimum(np.arange(length), samples - 1)
         # Runge-Kutta's error in frequency stays far below what the data resolve.
         tolerance = jnp.clip(0.03 * level / math.sqrt(records * samples), 1e-8, 1e-4)
-        needed = jnp.clip(jnp.ceil(self.angle / (120 * tolerance) ** 0.25), 1, _MOST_SUBSTEPS)
+        needed = jnp.clip(jnp.ceil(self.angle / (120 * tolerance) ** 0.25), 1, MOST_SUBSTEPS)
         blocks = self.blocks._replace(
             substeps=(self.blocks.step > 0) * (self.substeps or needed.astype(int)),
             inputs=between(inputs)[:, rows],
@@ -117,7 +117,7 @@ def _quiet(rounds: Rounds, shape: str) -> Filter:
     """The true model with little room for error, in which a wrong shape of the input shows."""
     noise = rounds.fitted.noise
     return rounds.fitted.replace(
-        blocks=rounds._blocks(shape),
+        blocks=rounds.blocks(shape),
         noise=jax.tree.map(lambda variance: 1e-4 * variance, noise)._replace(input=0 * noise.input),
     )
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._compute import fused
-from ..._formulations.filter.rounds import _WIDE
-from ..._formulations.filter.selection import _INPUT_NOISE_DOUBT
+from ..._formulations.filter.rounds import WIDE
+from ..._formulations.filter.selection import INPUT_NOISE_DOUBT
 from ..._kalman.kernels import Belief, Block, Linearisation, Parameters, run_filter, run_whiten
 from ..._kalman.noise import Levels, Limits, noise_of
 from ..._model import Dynamics
@@ -169,12 +169,12 @@ def _regression(
         mean = jnp.hstack([jnp.zeros((len(sizes), kept)), -jnp.eye(len(sizes))])
         belief = Belief(mean, start.covariance)
         _, white = run_whiten(setting.dynamics, parameters, usable, noise, belief, block, path)
-        return _eliminate(white.grams.sum(axis=0), known - start.mean, _WIDE * sizes)
+        return _eliminate(white.grams.sum(axis=0), known - start.mean, WIDE * sizes)
 
     grams, start_weights, covariance = jax.lax.map(
         of_record, (estimate.starts, setting.starts.mean, setting.blocks, paths)
     )
-    doubt = _INPUT_NOISE_DOUBT * noise.input + 1e-100
+    doubt = INPUT_NOISE_DOUBT * noise.input + 1e-100
     gram, input_weights, _ = _eliminate(grams.sum(axis=0), jnp.zeros_like(doubt), doubt)
     direct, by_input = jnp.split(start_weights, [len(gram)], axis=2)
     # Halving tends to the smoothed covariance; no state is more uncertain than its typical size.
