@@ -70,16 +70,15 @@ class Rounds:
     def run(self) -> bool:
         """Whether the iteration settled."""
         self._start()
-        settled = self._settle()
-        for refine in (
-            self._choose_shape,
-            self._doubt_input_noise,
-            self._choose_diffusion,
-            self._anchor_origins,
-        ):
-            if refine():
-                settled = self._settle()
-        return settled
+        self._settle()
+        if self._choose_shape():
+            self._settle()
+        self._doubt_input_noise()
+        # Only the shape of the terms tells a sensor's offset from a shifted equilibrium, so where
+        # they are a mere curve fit, the sensor defines the origin.
+        self.anchored |= patchwork(self.task.terms, self.selection.best.active)
+        self._choose_diffusion()
+        return self._settle()
 
     def _start(self) -> None:
         """Fit initial states and noise to the nominal model, before any term is read off."""
@@ -221,49 +220,33 @@ class Rounds:
                 self.open_shapes.remove(shape)
         return self.shape != first
 
-    def _doubt_input_noise(self) -> bool:
+    def _doubt_input_noise(self) -> None:
         """A weaker actuator looks like noise on a white input, but does not shake the system."""
         shares = np.asarray(self.fitted.noise.input) / self.limits.input_level
         doubted = self.free.input & (shares > _NOTICEABLE_SHRINK)
         if not doubted.any():
-            return False
+            return
         rival, held = copy.copy(self), self.selection
         rival._set_levels(self.levels._replace(input=self.levels.input - 5 * doubted))
         rival.selection = rival._select(rival.fitted)
         gains = np.array([term.name in self.task.model.inputs for term in self.task.terms])
         if not (rival.selection.best.active & ~held.best.active)[: len(gains)][gains].any():
-            return False
+            return
         rival._step(rival.selection, 0.0)
         rival._settle()
-        if not rival.selection.loss(held.variance) < held.loss(held.variance):
-            return False
-        vars(self).update(vars(rival))
-        return True
+        if rival.selection.loss(held.variance) < held.loss(held.variance):
+            vars(self).update(vars(rival))
 
-    def _anchor_origins(self) -> bool:
-        """Let a coordinate's sensor define its origin where its equation is a curve fit.
-
-        Only the shape of the terms tells a sensor's offset from a shifted equilibrium.
-        """
-        self.anchored |= patchwork(self.task.terms, self.selection.best.active)
-        offsets = self.selection.best.active[len(self.task.terms) :]
-        return bool(self.anchored & set(np.array(list(self.task.observations.sensors))[offsets]))
-
-    def _choose_diffusion(self) -> bool:
+    def _choose_diffusion(self) -> None:
         self.task.progress("selecting the diffusion")
         if not self.task.diffusion and self._fits_better_running_free():
-            return True
+            return
         levels, self.free = with_given_diffusion(self.task, self.levels, self.free)
-        levels = sparse_diffusion(
-            self.fitted, levels, self.free, self.limits, self.selection.variance
-        )
+        variance = self.selection.variance
+        levels = sparse_diffusion(self.fitted, levels, self.free, self.limits, variance)
         # The user's levels hold whatever they cost.
-        ceiling = (
-            np.inf
-            if self.task.diffusion
-            else self.fitted.misfit + _LOST_TRACK * self.selection.variance
-        )
-        return self._set_levels(levels, ceiling)
+        allowance = np.inf if self.task.diffusion else _LOST_TRACK * variance
+        self._set_levels(levels, self.fitted.misfit + allowance)
 
     def _fits_better_running_free(self) -> bool:
         """Drop the diffusion if it only stands in for coloured sensor noise, which biases terms.
