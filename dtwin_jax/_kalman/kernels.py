@@ -341,8 +341,12 @@ def run_whiten(
     belief: Belief,
     block: Block,
     path: Linearisation,
+    parts: int = PARTS,
 ) -> tuple[Belief, Whitened]:
-    """The regression of a block. The belief's mean has one column per column of `Whitened`."""
+    """The regression of a block. The belief's mean has one column per column of `Whitened`.
+
+    There, the terms stay in the order in which their basis evaluates them.
+    """
     size, sensors = path.predicted.shape[1], block.values.shape[1]
 
     def run() -> tuple[Belief, tuple[Array, Array]]:
@@ -377,7 +381,7 @@ def run_whiten(
         return jax.lax.scan(step, belief, (block, path))
 
     belief, (white, misfits) = fused(run)()
-    rows = white.reshape(PARTS, -1, white.shape[-1])
+    rows = white.reshape(parts, -1, white.shape[-1])
     grams = jnp.einsum("prc,prd->pcd", rows, rows, precision="highest")
     # Terms were evaluated in groups; put them back in the library's order.
     rest = jnp.arange(1 + len(usable), white.shape[-1])

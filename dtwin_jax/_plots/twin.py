@@ -26,14 +26,16 @@ def _inclusion(found: Findings) -> Figure:
     figure, axes = panels(len(names), height=2.7)
     for name, panel in zip(names, axes[:, 0], strict=True):
         index = np.array([k for k, term in enumerate(found.terms) if name in term.equations], int)
-        places, pip = np.arange(len(index)), found.pip[index]
+        pip = found.pip[index]
+        named = (pip > 0.1) | (len(index) <= _NAMED_STEMS)
+        widths = np.where(named, max(1, len(index) / _NAMED_STEMS), 1)  # room for each name
+        places = np.cumsum(widths) - widths / 2
         colours = np.where(found.selected[index], BLUE, GREY)
         panel.vlines(places, 0, pip, colors=colours)
         panel.scatter(places, pip, c=colours, s=16, zorder=3)
         panel.axhline(0.5, color=ORANGE, linestyle="--", linewidth=0.8)
-        named = places if len(index) <= _NAMED_STEMS else places[pip > 0.1]
         panel.set_xticks(
-            named, [found.terms[index[k]].name for k in named], rotation=90, fontsize=8
+            places[named], [found.terms[k].name for k in index[named]], rotation=90, fontsize=8
         )
         panel.set(ylim=(-0.04, 1.06), ylabel="inclusion probability")
         panel.set_title(
@@ -42,13 +44,19 @@ def _inclusion(found: Findings) -> Figure:
     return figure
 
 
+def _central(draws: np.ndarray) -> np.ndarray:
+    """Where a term is present, but for the rare draws whose look-alikes would stretch the axis."""
+    low, high = np.quantile(draws[draws != 0], [0.025, 0.975]) if draws.any() else (0, 0)
+    return (draws != 0) & (np.abs(draws - (low + high) / 2) <= high - low)
+
+
 def _posterior(found: Findings) -> Figure:
     shown = np.argsort(-found.pip - found.selected, kind="stable")
     shown = shown[: int(np.clip(found.selected.sum(), 1, _MOST_PANELS))]
     figure, axes = panels(len(shown), len(shown), height=max(1.6, 3.2 / len(shown)))
     for (row, column), panel in np.ndenumerate(axes):
         across, up = found.draws[:, shown[column]], found.draws[:, shown[row]]
-        both = (across != 0) & (up != 0)
+        both = _central(across) & _central(up)
         if column > row:
             panel.set_visible(False)
         elif column == row:
@@ -58,7 +66,8 @@ def _posterior(found: Findings) -> Figure:
             panel.scatter(across[both], up[both], s=2, color=BLUE, alpha=0.25, rasterized=True)
             panel.yaxis.set_major_locator(MaxNLocator(3))
         panel.xaxis.set_major_locator(MaxNLocator(3 if len(shown) < 3 else 2))
-        panel.ticklabel_format(axis="x", useOffset=False)
+        panel.ticklabel_format(useOffset=False)
+        panel.tick_params(axis="x", labelrotation=20 * (len(shown) > 2))
         panel.tick_params(labelsize=8, labelbottom=row == len(shown) - 1, labelleft=column == 0)
         if row == len(shown) - 1:
             panel.set_xlabel(label(found.nominal, found.terms[shown[column]]))

@@ -68,8 +68,8 @@ def _filtered(
     # The filter's covariance allows for its start, so the columns of the initial state are cut.
     size = len(slopes)
     wide = Belief(jnp.pad(slopes, ((0, 0), (1, size))), belief.covariance)
-    moved, white = run_whiten(dynamics, parameters, usable, noise, wide, block, path)
-    gram = white.grams.sum(axis=0)[:-size, :-size]
+    moved, white = run_whiten(dynamics, parameters, usable, noise, wide, block, path, parts=1)
+    gram = white.grams[0, :-size, :-size]
     # A candidate that overflows on this stream drops out of the test.
     slopes, gram = (jnp.where(jnp.abs(a) < 1e150, a, 0.0) for a in (moved.mean[:, 1:-size], gram))
     return after, slopes, gram
