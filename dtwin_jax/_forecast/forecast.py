@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import Caveat, one_of, whole_number
-from .._kalman.kernels import Belief
+from .._kalman.arrays import Belief
 from .._records import write_table
 from .._twin import Findings
 from .hidden import with_hidden_changes

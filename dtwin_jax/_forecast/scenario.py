@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from .._errors import Caveat, InputError, check_keys, one_of
 from .._inputs import SHAPES, InputSpectrum, polynomials
+from .._kalman.arrays import Belief, Noise, Parameters
 from .._kalman.guess import first_belief, guess
-from .._kalman.kernels import Belief, Noise, Parameters
 from .._kalman.passes import Filter
 from .._kalman.segments import Segment
 from .._model import Dynamics, Model

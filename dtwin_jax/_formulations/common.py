@@ -9,7 +9,7 @@ import sympy
 from jaxtyping import Bool, Float
 
 from .._errors import Caveat
-from .._kalman.kernels import Belief
+from .._kalman.arrays import Belief
 from .._model import Model
 from .._observations import Observations
 from .._problem import RegressionProblem

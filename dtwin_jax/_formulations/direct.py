@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.sparse import csgraph
 
 from .._errors import Caveat, InputError
-from .._kalman.kernels import Belief, Noise, Parameters
+from .._kalman.arrays import Belief, Noise, Parameters
 from .._kalman.passes import Filter
 from .._kalman.segments import Segment
 from .._model import Dynamics, Model

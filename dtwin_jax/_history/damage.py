@@ -16,7 +16,7 @@ from .._compute import fused, kernel
 from .._errors import Caveat, InputError
 from .._forecast.forecast import REACH, drawn_states, posterior_system
 from .._forecast.solver import Draw, Interval, System
-from .._kalman.kernels import Belief
+from .._kalman.arrays import Belief
 from .._reliability.limits import parse_limit
 from .._reliability.loads import Loading, resolve_load
 from .._terms import evaluate

@@ -12,7 +12,7 @@ from scipy import fft
 from .._model import Model
 from .._observations import Series
 from .._terms import evaluate
-from .kernels import Belief
+from .arrays import Belief
 
 
 @dataclass(frozen=True)

@@ -16,66 +16,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._compute import fused, kernel
 from .._inputs import polynomial_at
 from .._model import Dynamics
+from .arrays import Belief, Block, Linearisation, Noise, Parameters, diffusion_features
 
 PARTS = 16  # Gram matrices per block, whose scatter shows whether errors are white
-
-
-class Block(NamedTuple):
-    """Consecutive samples. Padding has a step of 0 and nothing seen."""
-
-    time: Float[Any, " sample"]
-    step: Float[Any, " sample"]
-    substeps: Int[Any, " sample"]
-    inputs: Float[Any, "sample power input"]
-    whitened: Float[Any, "sample power input"]  # see InputSpectrum
-    input_gap: Float[Any, "sample input"]  # variance of an input that was not recorded
-    values: Float[Any, "sample sensor"]
-    seen: Bool[Any, "sample sensor"]
-
-
-class Parameters(NamedTuple):
-    coefficients: Float[Any, " term"]
-    unknowns: Float[Any, " unknown"]
-    offsets: Float[Any, " sensor"]
-
-
-class Noise(NamedTuple):
-    """Variances; those of forces are per unit time."""
-
-    sensor: Float[Any, " sensor"]
-    input: Float[Any, " input"]
-    input_error: Float[Any, " input"]  # what is left of the input's noise after filtering it
-    felt: Float[Any, " equation"]
-    diffusion: Float[Any, "equation feature"]  # weights of `diffusion_features`
-
-
-class Belief(NamedTuple):
-    mean: Float[Any, "state ..."]
-    covariance: Float[Any, "state state"]
-
-
-class Linearisation(NamedTuple):
-    """The filter's path, and the model to first order about it; one entry per sample."""
-
-    predicted: Float[Any, "sample state"]
-    correction: Float[Any, "sample joint"]
-    innovation: Float[Any, "sample sensor"]
-    observation: Float[Any, "sample sensor joint"]
-    transition: Float[Any, "sample state state"]
-    disturbance: Float[Any, "sample state disturbance"]
-    observation_shrink: Float[Any, "sample sensor input"]  # per unit of input noise variance
-    transition_shrink: Float[Any, "sample state input"]
-    misfit: Float[Any, " sample"]  # minus the log-likelihood
-
-
-def diffusion_features(state: Any) -> Any:
-    """What the variance of the unmeasured force may depend on: 1, each z², each |z|."""
-    return jnp.concatenate([jnp.ones(1), state**2, jnp.abs(state)])
 
 
 def _variances(noise: Noise, row: Block, state: Array) -> Array:

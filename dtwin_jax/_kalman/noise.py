@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float
 
 from . import kernels
-from .kernels import Belief, Noise
+from .arrays import Belief, Noise
 from .passes import Filter
 
 LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)

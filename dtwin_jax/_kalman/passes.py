@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._model import Dynamics
 from . import kernels
-from .kernels import Belief, Block, Linearisation, Noise, Parameters
+from .arrays import Belief, Block, Linearisation, Noise, Parameters
 
 GROUPS = 20  # stretches of the data whose scores are compared
 _FREE_BLOCKS = 4

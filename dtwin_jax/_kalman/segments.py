@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from .._inputs import InputSpectrum, polynomials
 from .._observations import Series
-from .kernels import Block
+from .arrays import Block
 
 BLOCK = 1024
 _LONGEST_BRIDGE = 20  # in typical steps; after a longer gap the state is taken as unknown

@@ -15,7 +15,7 @@ from .._forecast.forecast import REACH, posterior_system
 from .._forecast.scenario import given_scenario
 from .._forecast.solver import Draw, System
 from .._forecast.synthetic import plain_system
-from .._kalman.kernels import Belief
+from .._kalman.arrays import Belief
 from .._model import Model
 from .._terms import evaluate
 from .._twin import Findings, Twin

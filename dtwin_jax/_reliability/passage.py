@@ -14,7 +14,7 @@ from .._compute import fused, kernel
 from .._errors import InputError
 from .._forecast.solver import Draw, Interval, System
 from .._inputs import polynomial_at
-from .._kalman.kernels import Belief
+from .._kalman.arrays import Belief
 from .._terms import Basis
 from .loads import MAX_SAMPLES, Loading
 

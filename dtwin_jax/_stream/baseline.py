@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from .._errors import InputError
 from .._forecast.scenario import twin_filter_parts
-from .._kalman.kernels import Belief, Block, Noise, Parameters
+from .._kalman.arrays import Belief, Block, Noise, Parameters
 from .._model import Dynamics
 from .._terms import evaluate, symbol
 from .._twin import Findings

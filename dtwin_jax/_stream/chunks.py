@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._inputs import SHAPES, InputSpectrum, polynomials
-from .._kalman.kernels import Block
+from .._kalman.arrays import Block
 from .._kalman.segments import padded
 from .._twin import Findings
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._compute import double_precision, fused, kernel
 from .._errors import Caveat, InputError, check_keys
-from .._kalman.kernels import Belief, Block, Noise, Parameters, run_filter, run_whiten, track
+from .._kalman.arrays import Belief, Block, Noise, Parameters
+from .._kalman.kernels import run_filter, run_whiten, track
 from .._model import Dynamics
 from .._observations import prepared
 from .._records import Record

@@ -7,7 +7,7 @@ import sympy
 from scipy import special
 
 from ..._errors import Caveat
-from ..._kalman.kernels import Belief
+from ..._kalman.arrays import Belief
 from ..._model import Dynamics
 from ..._subsets import Constraints, projected
 from ..._terms import FUNCTIONS, TIME, Term, affine_form, evaluate, show, symbol

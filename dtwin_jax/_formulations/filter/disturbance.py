@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import sympy
 
+from ..._kalman.arrays import diffusion_features
 from ..._kalman.guess import Guess
-from ..._kalman.kernels import diffusion_features
 from ..._kalman.noise import Levels, Limits, fit_noise, misfit_and_gradient, noise_of
 from ..._kalman.passes import Filter
 from ..._kalman.segments import Segment

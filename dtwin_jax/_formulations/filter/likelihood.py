@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compute import fused
-from ..._kalman.kernels import Belief, Block, Parameters, run_filter
+from ..._kalman.arrays import Belief, Block, Parameters
+from ..._kalman.kernels import run_filter
 from ..._kalman.noise import DIFFUSE
 from ..._model import Dynamics
 from ..common import Task

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._errors import Caveat, InputError
 from ..._inputs import SHAPES
+from ..._kalman.arrays import Belief, Block, Parameters
 from ..._kalman.guess import first_belief, guess
-from ..._kalman.kernels import Belief, Block, Parameters
 from ..._kalman.noise import Levels, fit_noise, misfit_and_gradient, noise_of, revived
 from ..._kalman.passes import Filter
 from ..._kalman.segments import segments_of

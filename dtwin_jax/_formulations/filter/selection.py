@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from ..._kalman.kernels import Belief, Parameters
+from ..._kalman.arrays import Belief, Parameters
 from ..._kalman.passes import Eliminated, Filter, Regression
 from ..._problem import RegressionProblem
 from ..._subsets import Constraints, Subset, most_probable

@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..._compute import fused
-from ..._kalman.kernels import Belief, Block, Linearisation, Noise, frozen_misfit
+from ..._kalman.arrays import Belief, Block, Linearisation, Noise
+from ..._kalman.kernels import frozen_misfit
 from ..._kalman.noise import DIFFUSE, LARGEST_MOVE, LBFGS, Levels, Limits, noise_of
 
 _MOST_EVALUATIONS = 40

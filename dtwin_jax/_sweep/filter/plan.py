@@ -14,7 +14,8 @@ from ..._errors import InputError
 from ..._formulations.common import Task, screen
 from ..._formulations.filter.rounds import MOST_SUBSTEPS, OFFSET_COST, Rounds
 from ..._inputs import polynomials
-from ..._kalman.kernels import PARTS, Belief, Block
+from ..._kalman.arrays import Belief, Block
+from ..._kalman.kernels import PARTS
 from ..._kalman.noise import Levels, Limits
 from ..._kalman.passes import Filter
 from ..._model import Dynamics

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from ..._compute import fused
 from ..._formulations.filter.rounds import WIDE
 from ..._formulations.filter.selection import INPUT_NOISE_DOUBT
-from ..._kalman.kernels import Belief, Block, Linearisation, Parameters, run_filter, run_whiten
+from ..._kalman.arrays import Belief, Block, Linearisation, Parameters
+from ..._kalman.kernels import run_filter, run_whiten
 from ..._kalman.noise import Levels, Limits, noise_of
 from ..._model import Dynamics
 from ..._problem import RegressionProblem
