@@ -3,6 +3,8 @@
 The filter's regression has a column for each term, unknown, sensor offset and input noise.
 """
 
+import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,6 +23,7 @@ from .._terms import evaluate, symbol
 from .._twin import Findings
 from .chunks import InputLaw
 
+_PLAUSIBLE_COST, _SUPPORTED = 1.5, 0.02
 _SHORT_RECORD = 10  # in cycles of the motion
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _SMALLEST_SHARE = 1e-8  # of the posterior's variance, below which a direction is dropped
@@ -79,6 +82,29 @@ class Baseline:
             np.concatenate([slack[usable], np.zeros(len(sensors))]),
             np.array([term.cost for term in kept] + [0.0] * len(sensors)),
         )
+
+
+def plausible_part(found: Findings) -> Findings:
+    """Without the exotic terms that the record gave no support, which would take most of the time.
+
+    A change of such a shape still shows in the plausible terms that resemble it.
+    """
+    cost = np.array([term.cost for term in found.terms])
+    kept = found.selected | (found.pip >= _SUPPORTED) | (cost <= max(_PLAUSIBLE_COST, cost.min()))
+    rows = ~found.draws[:, ~kept].any(axis=1)
+    return dataclasses.replace(
+        found,
+        terms=tuple(itertools.compress(found.terms, kept)),
+        selected=found.selected[kept],
+        pip=found.pip[kept],
+        summary=found.summary[:, kept],
+        draws=found.draws[rows][:, kept],
+        unknown_draws=found.unknown_draws[rows],
+        diffusion_draws=found.diffusion_draws[rows],
+        gram=found.gram[np.ix_(kept, kept)],
+        moment=found.moment[kept],
+        rungs=found.rungs[:, kept],
+    )
 
 
 def vague_start(found: Findings, sensors: Mapping[str, Any], block: Block) -> Belief:

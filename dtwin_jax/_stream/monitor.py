@@ -19,7 +19,7 @@ from .._observations import prepared
 from .._records import Record
 from .._reliability.loads import positive
 from .._twin import Twin
-from .baseline import Baseline, vague_start
+from .baseline import Baseline, plausible_part, vague_start
 from .channels import Channels
 from .chunks import CHUNK, Chunk, Chunker, InputLaw
 from .detector import Detector
@@ -99,7 +99,7 @@ class Monitor:
             )
         if not isinstance(sensor_noise, Mapping | None):
             raise InputError("sensor_noise must map the names of sensors to standard deviations.")
-        self._found = found = twin._findings
+        self._found = found = plausible_part(twin._findings)
         self._given = {
             name: positive(sd, f"sensor_noise of {name}")
             for name, sd in (sensor_noise or {}).items()
