@@ -122,7 +122,7 @@ def crack_coverage(lives: int, quick: bool) -> list[Row]:
 
 # Each with its number of lives: in full, and as a quick check.
 STUDIES: dict[str, tuple[Callable[[int, bool], list[Row]], int, int]] = {
-    "false alarms": (false_alarms, 10, 1),
+    "false alarms": (false_alarms, 60, 1),
     "detection": (detection, 30, 1),
     "trend": (trend_coverage, 100, 1),
     "crack": (crack_coverage, 12, 0),
