@@ -3,9 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from . import examples
     from ._errors import Caveat, InputError
+    from ._findings import Estimate, Rung
     from ._forecast import Forecast, simulate
     from ._history import History, RemainingLife, remaining_life, track
     from ._library import Library
@@ -16,14 +19,13 @@ if TYPE_CHECKING:
     from ._sampler import Posterior, Prior, spike_and_slab
     from ._stream import Monitor
     from ._sweep import Sweep, sweep
-    from ._twin import Estimate, Rung, Twin
+    from ._twin import Twin
     from ._update import update
-
-__version__ = "0.1.0"
 
 # Imported on first use, so that `dtwin --help` does not wait for JAX.
 _HOMES = {
     "_errors": ("Caveat", "InputError"),
+    "_findings": ("Estimate", "Rung"),
     "_forecast": ("Forecast", "simulate"),
     "_history": ("History", "RemainingLife", "remaining_life", "track"),
     "_library": ("Library",),
@@ -34,7 +36,7 @@ _HOMES = {
     "_sampler": ("Posterior", "Prior", "spike_and_slab"),
     "_stream": ("Monitor",),
     "_sweep": ("Sweep", "sweep"),
-    "_twin": ("Estimate", "Rung", "Twin"),
+    "_twin": ("Twin",),
     "_update": ("update",),
 }
 

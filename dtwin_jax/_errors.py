@@ -1,6 +1,7 @@
 """How the library reports trouble: one exception for bad input, coded warnings for doubts."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -52,3 +53,10 @@ def one_of(value: Any, choices: Collection[str], name: str) -> str:
             + suggest(str(value), choices)
         )
     return value
+
+
+def positive(value: Any, name: str) -> float:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and 0 < float(value) < math.inf):
+        raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(value)

@@ -2,13 +2,14 @@
 
 import os
 
-from ._history import History
+from ._findings import schema
+from ._history.history import History, history_of
+from ._service.timeline import HISTORY, Timeline
 from ._storage import read_archive
-from ._twin import Findings, Twin
+from ._twin import Twin
 
 
 def load(path: str | os.PathLike[str]) -> Twin | History:
     """Open a saved twin or history. Nothing in the file is executed."""
-    return read_archive(
-        path, {"twin": lambda c: Twin(Findings.unpacked(c)), "history": History._unpacked}
-    )
+    stored = read_archive(path, {schema.TWIN: schema.unpacked, HISTORY: Timeline.unpacked})
+    return history_of(stored) if isinstance(stored, Timeline) else Twin(stored)

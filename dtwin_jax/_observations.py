@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._errors import Caveat, InputError, check_keys
-from ._model import Column, Model
+from ._model import Column, Model, columns_of, layout_of, physics_of, tables_of
 from ._records import Record, read
 from ._terms import affine_form, normalise, show, symbol
 
@@ -47,7 +47,7 @@ class Observations:
 
 def prepared(model: Model, source: Source, rate: float | None = None, span: bool = True) -> Record:
     """A timed record, read and cut as the model file's `[record]` table says."""
-    options = dict(model._tables.get("record") or {})
+    options = dict(tables_of(model).get("record") or {})
     check_keys(options, [*list(inspect.signature(read).parameters)[1:], *_SPAN_KEYS], "[record]")
     start, stop = (options.pop(key, None) for key in _SPAN_KEYS)
     rate = options.get("rate") if rate is None else rate
@@ -86,7 +86,7 @@ def observe(model: Model, records: Sequence[Record], need_sensors: bool = True) 
         for name, (expression, _) in found.items():
             sensors.setdefault(name, expression)
         matched.append((source, record, inputs, found))
-    order = {name: index for index, name in enumerate([*model.states, *model._highest])}
+    order = {name: index for index, name in enumerate([*model.states, *layout_of(model).highest])}
     sensors = dict(sorted(sensors.items(), key=lambda item: (order.get(item[0], 1e9), item[0])))
     series = []
     for source, record, inputs, found in matched:
@@ -106,8 +106,11 @@ def _match(
     model: Model, record: Record, source: str, caveats: list[Caveat]
 ) -> dict[str, tuple[Any, np.ndarray]]:
     """What each column measures, with its calibrated samples."""
-    direct = {name: Column(name, name) for name in (*model.states, *model._highest, *model.inputs)}
-    declared = {normalise(name): column for name, column in model._columns.items()}
+    direct = {
+        name: Column(name, name)
+        for name in (*model.states, *layout_of(model).highest, *model.inputs)
+    }
+    declared = {normalise(name): column for name, column in columns_of(model).items()}
     known = {**direct, **declared}
     labels = {normalise(name): name for name in record.channels}
     found: dict[str, tuple[Any, np.ndarray]] = {}
@@ -121,7 +124,7 @@ def _match(
         seen.add(key)
         column = known[key]
         scale, shift = column.calibration({**record.constants, **model.parameters})
-        expression, samples = model._measured(column), scale * record[name] + shift
+        expression, samples = column.expression(physics_of(model)), scale * record[name] + shift
         form = dict(affine_form(expression) or ())
         constant = form.pop("", 0.0)
         if len(form) == 1:
@@ -143,7 +146,7 @@ def _match(
             raise InputError(f"{source} has two columns for the input {title}. Rename one.")
         found[f"{title} ({name})" if title in found else title] = (expression, samples)
     for key in declared.keys() - seen:
-        if show(model._measured(declared[key])) not in found:
+        if show(declared[key].expression(physics_of(model))) not in found:
             message = f"{source} has no column {key}, which [columns] names."
             caveats.append(Caveat("missing_column", message))
     if unused:

@@ -12,7 +12,7 @@ from ._library import Library
 from ._model import Model
 from ._observations import observe
 from ._records import Record
-from ._terms import is_name, normalise
+from ._terms import is_name, normalise, primed, unprimed
 from ._update import update
 
 _BY_NAME = {
@@ -36,7 +36,7 @@ def starting_model(
     """The text of the file. Columns in neither `inputs` nor `sensors` go by name and unit."""
     roles = _roles(record, inputs, sensors)
     forces = [role for role in roles.values() if re.fullmatch(r"u\d*", role)]
-    coordinates = list(dict.fromkeys(r.rstrip("'") for r in roles.values() if r not in forces))
+    coordinates = list(dict.fromkeys(unprimed(r)[0] for r in roles.values() if r not in forces))
     free = Model.from_equations(
         {x: f"{x}'' = 0" for x in coordinates}, inputs=forces, columns=roles
     )
@@ -46,7 +46,7 @@ def starting_model(
     model = Model.from_equations(rough, inputs=forces, columns=roles)
     library = Library.custom(model, *model.states, *forces)
     for x in coordinates:
-        library = library.force(x, x).force(x + "'", x)
+        library = library.force(x, x).force(primed(x, 1), x)
     for u in forces if len(coordinates) == 1 else ():
         library = library.force(u)
     fitted = update(model, record, library=library, draws=600).to_function()
@@ -118,7 +118,7 @@ def _roles(record: Record, inputs: Sequence[str], sensors: Mapping[str, str]) ->
             roles[name] = found[0]
     pushing = [name for name, role in roles.items() if role == "u"]
     measured = [role for role in roles.values() if role != "u"]
-    readable = all(is_name(role.rstrip("'")) and role.count("'") <= 2 for role in measured)
+    readable = all(is_name(name) and order <= 2 for name, order in map(unprimed, measured))
     guessed_twice = not sensors and len(set(measured)) < len(measured)
     if (
         not measured

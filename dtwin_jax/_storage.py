@@ -7,6 +7,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,14 +15,33 @@ import numpy as np
 from ._atomic import write_atomically
 from ._errors import InputError
 
-VERSIONS = {"twin": 1, "history": 1}
 MAX_BYTES = 2**31
 _HEADER, _DIGEST = "header.json", "sha256"
 
 T = TypeVar("T")
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, content: Any) -> None:
+@dataclass(frozen=True)
+class Format:
+    """A kind of file. Its first migration takes content from version 1 to 2, and so on."""
+
+    kind: str
+    migrations: tuple[Callable[[Any], Any], ...]
+
+    @property
+    def version(self) -> int:
+        return 1 + len(self.migrations)
+
+    def migrated(self, content: Any, version: int) -> Any:
+        """Content that was stored under `version`, as the current version has it."""
+        if not 1 <= version <= self.version:
+            raise ValueError(f"this release knows no version {version} of a {self.kind}")
+        for migration in self.migrations[version - 1 :]:
+            content = migration(content)
+        return content
+
+
+def write_archive(path: str | os.PathLike[str], form: Format, content: Any) -> None:
     """Store dicts, lists, text, finite numbers and arrays."""
     members: dict[str, bytes] = {}
 
@@ -33,7 +53,7 @@ def write_archive(path: str | os.PathLike[str], kind: str, content: Any) -> None
         members[name] = buffer.getvalue()
         return {"$array": name}
 
-    header = {"format": f"dtwin-{kind}", "version": VERSIONS[kind], "content": content}
+    header = {"format": f"dtwin-{form.kind}", "version": form.version, "content": content}
     members[_HEADER] = json.dumps(header, default=set_aside, allow_nan=False).encode()
     members[_DIGEST] = _digest(members)
     packed = io.BytesIO()
@@ -43,9 +63,10 @@ def write_archive(path: str | os.PathLike[str], kind: str, content: Any) -> None
     write_atomically(path, packed.getvalue())
 
 
-def read_archive(path: str | os.PathLike[str], builders: Mapping[str, Callable[[Any], T]]) -> T:
+def read_archive(path: str | os.PathLike[str], builders: Mapping[Format, Callable[[Any], T]]) -> T:
     """Open a file of one of the kinds in `builders`, and build its object from the content."""
-    source, wanted = os.fspath(path), " or ".join(builders)
+    formats = {form.kind: form for form in builders}
+    source, wanted = os.fspath(path), " or ".join(formats)
     remedy = "Restore it from a backup, or make it again from the records."
     try:
         with zipfile.ZipFile(path) as archive:
@@ -62,12 +83,13 @@ def read_archive(path: str | os.PathLike[str], builders: Mapping[str, Callable[[
         raise InputError(
             f"{source} is truncated or damaged, or is not a {wanted} file. {remedy}"
         ) from None
-    if kind not in builders:
+    if kind not in formats:
         raise InputError(f"{source} holds a {kind}, and a {wanted} is needed here.")
-    if version > VERSIONS[kind]:
+    form = formats[kind]
+    if version > form.version:
         raise InputError(
             f"{source} has format version {version}, from a newer release; this one reads up to "
-            f"version {VERSIONS[kind]}. Upgrade dtwin-jax."
+            f"version {form.version}. Upgrade dtwin-jax."
         )
     if members.pop(_DIGEST, None) != _digest(members):
         raise InputError(f"{source} was altered after it was saved: its digest differs. {remedy}")
@@ -78,7 +100,8 @@ def read_archive(path: str | os.PathLike[str], builders: Mapping[str, Callable[[
         return np.load(io.BytesIO(members[table["$array"]]), allow_pickle=False)
 
     try:
-        return builders[kind](json.loads(members[_HEADER], object_hook=fetch)["content"])
+        content = json.loads(members[_HEADER], object_hook=fetch)["content"]
+        return builders[form](form.migrated(content, version))
     except (MemoryError, *_MALFORMED) as error:
         raise InputError(f"{source} is not a valid {kind} file ({error}). {remedy}") from None
 

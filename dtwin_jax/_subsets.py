@@ -72,6 +72,13 @@ def projected(
     )
 
 
+def covariance_root(gram: Float[np.ndarray, "column column"]) -> Float[np.ndarray, "column column"]:
+    """Standard normals times this are errors of the coefficients."""
+    norms = np.sqrt(np.diag(gram))
+    factor = np.linalg.cholesky(gram / np.outer(norms, norms) + _RIDGE * np.eye(len(gram)))
+    return np.linalg.inv(factor) / norms
+
+
 def most_probable(
     problem: RegressionProblem,
     constraints: Constraints,

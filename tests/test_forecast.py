@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import dtwin_jax as dt
 from dtwin_jax._forecast.solver import Draw, Interval, System
-from dtwin_jax._formulations.common import DiffusionTerm
+from dtwin_jax._terms import DiffusionTerm
 
 TIME = np.arange(500) * 1e-3
 PENDULUM = dt.Model.from_equations({"x": "x'' + 0.5*x' + 4*sin(x) = 0"})

@@ -11,8 +11,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import dtwin_jax as dt
-from dtwin_jax._history import evidence
-from dtwin_jax._history.shapes import Data
+from dtwin_jax._service import evidence
+from dtwin_jax._service.shapes import Data
 from experiments.service_life import covered, inspected, oscillator, wearing_life
 
 NOMINAL = oscillator()

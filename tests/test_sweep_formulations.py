@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import dtwin_jax as dt
+from dtwin_jax._findings.assemble import _point_estimate
+from dtwin_jax._formulations import METHODS
 from dtwin_jax._inputs import InputSpectrum, polynomials
 from dtwin_jax._sampler import Chains
 from dtwin_jax._sweep import program
@@ -16,8 +18,6 @@ from dtwin_jax._sweep.filter.plan import input_spectrum
 from dtwin_jax._sweep.noise import channels_of, keys_of, noise_on
 from dtwin_jax._sweep.posterior import Sampling, _summary
 from dtwin_jax._sweep.truth import true_coefficients
-from dtwin_jax._twin.assemble import _point_estimate
-from dtwin_jax._update import METHODS
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import sys
 import typer
 
 from .._errors import InputError
+from .._version import __version__
 from . import inspection, records, service
 
 app = typer.Typer(
@@ -32,8 +33,6 @@ for command in (
 
 def _version(asked: bool) -> None:
     if asked:
-        from .. import __version__
-
         print(f"dtwin {__version__}")
         raise typer.Exit
 

@@ -51,12 +51,12 @@ def demo(
         raise InputError(f"{taken[0]} exists already. Name another folder, or remove it.")
     check_outputs([report], names)
     with working() as progress:
-        from .. import examples
         from .._atomic import write_atomically
         from .._update import update
+        from ..examples import duffing
 
         progress("simulating")
-        example = examples.duffing(seed=seed)
+        example = duffing(seed=seed)
         if folder is not None:
             try:
                 folder.mkdir(parents=True, exist_ok=True)

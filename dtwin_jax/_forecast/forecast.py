@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import Caveat, one_of, whole_number
+from .._findings import Findings
 from .._kalman.arrays import Belief
 from .._records import write_table
-from .._twin import Findings
 from .hidden import with_hidden_changes
 from .scenario import Scenario
 from .solver import SOLVERS, Draw, System, ensemble

@@ -8,8 +8,8 @@ import dataclasses
 
 import numpy as np
 
+from .._findings import Findings
 from .._subsets import projected
-from .._twin import Findings
 
 _PRIOR_ODDS = 0.3  # that one plausible term is there at a size near the limit of detection
 _SIZE = 3.0  # its prior deviation, in standard errors

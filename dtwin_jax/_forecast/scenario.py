@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import Caveat, InputError, check_keys, one_of
+from .._findings import Findings
 from .._inputs import SHAPES, InputSpectrum, polynomials
 from .._kalman.arrays import Belief, Noise, Parameters
 from .._kalman.guess import first_belief, guess
@@ -17,7 +18,6 @@ from .._kalman.segments import Segment
 from .._model import Dynamics, Model
 from .._observations import Observations, Series, observe, prepared
 from .._records import Record
-from .._twin import Findings
 from .solver import Interval
 
 START_SAMPLES = 50

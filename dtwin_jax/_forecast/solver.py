@@ -19,10 +19,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._compute import fused, kernel
-from .._formulations.common import DiffusionTerm
 from .._inputs import polynomial_at
-from .._model import Dynamics, Model
-from .._terms import Basis, Term, Unknown
+from .._model import Dynamics, Model, layout_of
+from .._terms import Basis, DiffusionTerm, Term, Unknown
 
 SOLVERS = {"runge-kutta": diffrax.Tsit5(scan_kind="lax"), "euler-maruyama": diffrax.Euler()}
 _BLOCK = 256
@@ -66,7 +65,7 @@ class System(eqx.Module):
         for entry, term in zip(entries, diffusion, strict=True):
             first, second = names.index(term.first), names.index(term.second)
             entry[first, second] = entry[second, first] = 1.0
-        variables = [*model._variables, *(unknown.name for unknown in unknowns)]
+        variables = [*layout_of(model).variables, *(unknown.name for unknown in unknowns)]
         basis = Basis.of([term.expression for term in diffusion], variables)
         dynamics = Dynamics.of(model, terms, unknowns)
         varies = dynamics.mass is not None or any(t.expression.free_symbols for t in diffusion)

@@ -8,11 +8,9 @@ from jaxtyping import ArrayLike
 
 from .._compute import double_precision
 from .._errors import InputError, check_keys, one_of, whole_number
-from .._formulations.common import DiffusionTerm
-from .._formulations.direct import evaluated
-from .._model import Model
+from .._model import Model, layout_of, physics_of
 from .._records import Record
-from .._terms import evaluate
+from .._terms import DiffusionTerm, evaluate, evaluated
 from .scenario import given_scenario
 from .solver import SOLVERS, Draw, System, ensemble
 
@@ -26,7 +24,9 @@ def plain_system(
     check_keys(diffusion, list(model.equations), "diffusion")
     weights, terms = [], []
     for name, intensity in diffusion.items():
-        weight, shape = (model._parse(str(intensity), "The diffusion") ** 2).as_coeff_Mul()
+        weight, shape = (
+            physics_of(model).parse(str(intensity), "The diffusion") ** 2
+        ).as_coeff_Mul()
         weights.append(float(weight))
         terms.append(DiffusionTerm(name, name, shape))
     system = System.of(model, (), (), terms, one_of(solver, SOLVERS, "solver"))
@@ -70,15 +70,20 @@ def simulate(
         raise InputError(
             f"The simulation diverged at t = {when:g}. Check the model, or add substeps."
         )
-    measured = {n: model._parse(n, "The sensor", model._highest) for n in sensors or model.states}
+    measured = {
+        n: physics_of(model).parse(n, "The sensor", layout_of(model).highest)
+        for n in sensors or model.states
+    }
     rng, records = np.random.default_rng([seed, 1]), []
     for path in states.transpose(1, 2, 0):
         points: dict[str, Any] = dict(
-            zip(model._variables, [setting.time, *path, *setting.inputs.T], strict=True)
+            zip(layout_of(model).variables, [setting.time, *path, *setting.inputs.T], strict=True)
         )
-        mass = np.stack([evaluated(row, points) for row in model._mass], axis=1)
-        highest = np.linalg.solve(mass, evaluated(model._forces, points)[..., None])[..., 0]
-        points |= dict(zip(model._highest, highest.T, strict=True))
+        mass = np.stack([evaluated(row, points) for row in physics_of(model).mass], axis=1)
+        highest = np.linalg.solve(mass, evaluated(physics_of(model).forces, points)[..., None])[
+            ..., 0
+        ]
+        points |= dict(zip(layout_of(model).highest, highest.T, strict=True))
         clean = {n: evaluate(e, points) for n, e in measured.items()} | {
             u: points[u] for u in model.inputs
         }

@@ -1,5 +1,6 @@
 """What every formulation takes and gives."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,27 +11,10 @@ from jaxtyping import Bool, Float
 
 from .._errors import Caveat
 from .._kalman.arrays import Belief
-from .._model import Model
-from .._observations import Observations
 from .._problem import RegressionProblem
+from .._sampler import Preferences
 from .._subsets import Constraints
-from .._terms import Term, Unknown, evaluate
-
-
-@dataclass(frozen=True)
-class Task:
-    """Noise levels are standard deviations; those left out are estimated."""
-
-    model: Model
-    terms: Sequence[Term]
-    unknowns: Sequence[Unknown]
-    observations: Observations
-    sensor_noise: Mapping[str, float]
-    input_noise: Mapping[str, float]
-    diffusion: Mapping[str, float]
-    input_shape: str | None
-    substeps: int | None
-    progress: Callable[[str], None]
+from .._terms import DiffusionTerm, Term, evaluate
 
 
 @dataclass(frozen=True)
@@ -40,15 +24,6 @@ class Part:
     problem: RegressionProblem
     constraints: Constraints
     columns: np.ndarray
-
-
-@dataclass(frozen=True)
-class DiffusionTerm:
-    """A summand of entry (first, second) of the covariance rate of the unmeasured force."""
-
-    first: str
-    second: str
-    expression: Any
 
 
 @dataclass
@@ -104,3 +79,9 @@ def screen(
         )
         caveats.append(Caveat("terms_set_aside", message))
     return np.array([term.expression not in faults for term in terms], bool), caveats
+
+
+def preferences_of(given: Constraints, weighted: bool = True) -> Preferences:
+    """The paper's prior, which does not standardise, also weighs all terms alike."""
+    cost = np.where(given.allowed & weighted, given.cost + math.log(given.mean_weight), 0.0)
+    return Preferences(-cost, given.forced, given.allowed, given.sign.astype(int))

@@ -7,10 +7,11 @@ from scipy import interpolate
 
 from .._errors import InputError
 from .._inputs import InputSpectrum
-from .._model import Model
+from .._model import Model, layout_of
 from .._observations import Series
 from . import direct
-from .common import Formulated, Task, screen
+from .common import Formulated, screen
+from .task import Task
 from .whiteness import whiteness_caveats
 
 _DEGREE = 7
@@ -20,16 +21,18 @@ _EDGE = 4  # samples at each end whose differentiated values are too poor to reg
 def formulate(task: Task) -> Formulated:
     model, all_series = task.model, task.observations.series
     measured = direct.direct_columns(task, "derivative")
-    differenced = any(name not in record for record in measured for name in model._highest)
+    differenced = any(
+        name not in record for record in measured for name in layout_of(model).highest
+    )
     shapes = [task.input_shape] if task.input_shape else _plausible_shapes(all_series, differenced)
     results = []
     for shape in shapes:
         pairs = zip(all_series, measured, strict=True)
         records = [completed(model, series, record, shape) for series, record in pairs]
         rows = direct.joined(records)
-        points = {name: rows[name] for name in model._variables}
+        points = {name: rows[name] for name in layout_of(model).variables}
         usable, caveats = screen(task.terms, points)
-        highest = np.stack([rows[name] for name in model._highest], axis=1)
+        highest = np.stack([rows[name] for name in layout_of(model).highest], axis=1)
         inertia = direct.inertia_of(model, points, highest)
         parts, residuals = direct.drift_parts(task, usable, points, inertia)
         misfit = np.log(np.mean(residuals**2, axis=0) + 1e-300).sum()
@@ -78,21 +81,19 @@ def completed(
         )
 
     columns, depth = {"t": time, **measured}, 0
-    for name, top in model._orders.items():
+    for name, chain in layout_of(model).chains.items():
         if name not in measured:
             raise InputError(
                 f"{series.source} has no column for {name}, and the derivative method can only "
                 "differentiate what is measured. Add the column, or use the filter method."
             )
         source = 0
-        for order in range(1, top + 1):
-            if name + "'" * order in measured:
+        for order, derivative in enumerate(chain):
+            if derivative in measured:
                 source = order
             else:
-                columns[name + "'" * order] = differentiated(
-                    columns[name + "'" * source], order - source
-                )
-        depth = max(depth, top - source)
+                columns[derivative] = differentiated(columns[chain[source]], order - source)
+        depth = max(depth, len(chain) - 1 - source)
     for name, samples in zip(model.inputs, series.inputs.T, strict=True):
         columns[name] = columns[f"{name} as sampled"] = samples
         if depth and shape in ("held", "linear"):

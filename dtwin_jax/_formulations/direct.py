@@ -13,12 +13,13 @@ from .._errors import Caveat, InputError
 from .._kalman.arrays import Belief, Noise, Parameters
 from .._kalman.passes import Filter
 from .._kalman.segments import Segment
-from .._model import Dynamics, Model
+from .._model import Dynamics, Model, layout_of, physics_of
 from .._observations import Series
 from .._problem import RegressionProblem
 from .._subsets import Constraints, most_probable
-from .._terms import Basis, Term, evaluate, symbol
-from .common import Part, Task
+from .._terms import Basis, Term, evaluated, symbol
+from .common import Part
+from .task import Task
 
 ROWS = 1024  # of the design matrix that exist at any one time
 ACCURACY = 1e-5  # share of the forces below which an error may be rounding or truncation
@@ -96,7 +97,7 @@ def drift_parts(
 ) -> tuple[list[Part], Float[np.ndarray, "sample equation"]]:
     """A regression per set of equations that share terms, and the residuals of the best fit."""
     model, terms = task.model, task.terms
-    targets = inertia - evaluated(model._forces, points)
+    targets = inertia - evaluated(physics_of(model).forces, points)
     if not np.isfinite(targets).all():
         raise InputError(
             "The nominal model is not finite on the record. Check its domain and units."
@@ -138,17 +139,12 @@ def drift_parts(
     return parts, targets - fitted
 
 
-def evaluated(expressions: Sequence[Any], points: Points) -> Float[np.ndarray, "sample expression"]:
-    table = np.zeros((len(points["t"]), len(expressions)))
-    for column, expression in enumerate(expressions):
-        table[:, column] = evaluate(expression, points)
-    return table
-
-
 def inertia_of(
     model: Model, points: Points, highest: Float[np.ndarray, "sample equation"]
 ) -> Float[np.ndarray, "sample equation"]:
-    return np.stack([(evaluated(row, points) * highest).sum(axis=1) for row in model._mass], axis=1)
+    return np.stack(
+        [(evaluated(row, points) * highest).sum(axis=1) for row in physics_of(model).mass], axis=1
+    )
 
 
 def direct_columns(task: Task, method: str) -> list[dict[str, np.ndarray]]:
@@ -159,7 +155,7 @@ def direct_columns(task: Task, method: str) -> list[dict[str, np.ndarray]]:
             f"The {method} method takes neither noise levels nor unknowns inside terms. "
             "Leave them out, or use the filter method."
         )
-    names = (*task.model.states, *task.model._highest)
+    names = (*task.model.states, *task.layout.highest)
     if others := [name for name in task.observations.sensors if name not in names]:
         raise InputError(
             f"The {method} method needs sensors of single states, and cannot use {others[0]}. "
@@ -206,12 +202,8 @@ def longest_step(task: Task, points: Points, steps: np.ndarray) -> float:
     step = float(np.median(steps))
     if task.substeps:
         return 1.02 * step / task.substeps
-    model = task.model
-    rates = [
-        np.std(points[name + "'"]) / (np.std(points[name]) or np.inf)
-        for name in model.states
-        if name + "'" in model.states
-    ]
+    pairs = task.layout.rates.items()
+    rates = [np.std(points[rate]) / (np.std(points[name]) or np.inf) for name, rate in pairs]
     return 1.02 * step / max(1, int(np.ceil(max(rates, default=0.0) * step / 0.1)))
 
 
@@ -241,7 +233,7 @@ def exact_filter(
 def fit_of(model: Model, inertia: np.ndarray, residuals: np.ndarray) -> dict[str, np.ndarray]:
     return {
         name: np.array([total, total - left, left / (left.std() or 1.0)])
-        for name, total, left in zip(model._highest, inertia.T, residuals.T, strict=True)
+        for name, total, left in zip(layout_of(model).highest, inertia.T, residuals.T, strict=True)
     }
 
 

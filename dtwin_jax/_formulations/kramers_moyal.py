@@ -9,11 +9,12 @@ import sympy
 
 from .._errors import InputError
 from .._library.families import monomials
-from .._model import Model
+from .._model import Model, layout_of
 from .._subsets import Constraints
-from .._terms import Term, symbol
+from .._terms import DiffusionTerm, Term, evaluated, symbol
 from . import direct
-from .common import DiffusionTerm, Formulated, Part, Task, screen
+from .common import Formulated, Part, screen
+from .task import Task
 from .whiteness import whiteness_caveats
 
 _LEAST_VARIANCE = 0.05  # of its mean, so that no sample gets nearly all the weight
@@ -39,7 +40,7 @@ def formulate(task: Task) -> Formulated:
     start = direct.joined([{name: values[:-1] for name, values in r.items()} for r in records])
     change = direct.joined([{name: np.diff(values) for name, values in r.items()} for r in records])
     steps = change["t"]
-    rates = np.stack([change[name[:-1]] / steps for name in model._highest], axis=1)
+    rates = np.stack([change[name] / steps for name in task.layout.last_states], axis=1)
     points = led_points(model, start, change)
     usable, caveats = screen(task.terms, points)
     inertia = direct.inertia_of(model, points, rates)
@@ -67,7 +68,9 @@ def formulate(task: Task) -> Formulated:
             candidates, pairs, start, residuals, inertia, steps, variances
         )
     fit = direct.fit_of(model, inertia, residuals)
-    caveats += direct.noise_caveats(records, [n for n, order in model._orders.items() if order > 1])
+    caveats += direct.noise_caveats(
+        records, [n for n, order in layout_of(model).orders.items() if order > 1]
+    )
     large = {n: f[2] for n, f in fit.items() if np.std(f[0] - f[1]) > 1e-2 * np.std(f[0])}
     caveats += whiteness_caveats(large, 1.0)
     names, step = list(model.equations), direct.longest_step(task, points, steps)
@@ -99,11 +102,10 @@ def led_points(
     Data made by Euler-Maruyama at the sampling step are recognised, and left as they are.
     """
     points, steps = dict(start), change["t"]
-    for name in model.states:
-        if name + "'" in model.states:
-            excess, half = change[name] - steps * start[name + "'"], steps * change[name + "'"] / 2
-            if excess @ half > 0.5 * half @ half:
-                points[name] = start[name] + steps * start[name + "'"] / 2
+    for name, rate in layout_of(model).rates.items():
+        excess, half = change[name] - steps * start[rate], steps * change[rate] / 2
+        if excess @ half > 0.5 * half @ half:
+            points[name] = start[name] + steps * start[rate] / 2
     return points
 
 
@@ -147,9 +149,7 @@ def _diffusion(
         columns = number * len(candidates) + np.arange(len(candidates))
         parts.append(Part(problem, constraints, columns))
         if i == j:
-            fitted = (
-                direct.evaluated([expressions[k] for k in chosen], points) @ coefficients[chosen]
-            )
+            fitted = evaluated([expressions[k] for k in chosen], points) @ coefficients[chosen]
             diagonal.append(
                 np.maximum(fitted, _LEAST_VARIANCE * targets[:, number].mean() + 1e-150)
             )

@@ -1,7 +1,7 @@
-"""Service life: inspections over time, their trends, and the time left until a limit."""
+"""The public face of service life: `track`, its `History`, and `remaining_life`."""
 
+from .._service.life import RemainingLife
 from .history import History
-from .life import RemainingLife
 from .remaining import remaining_life
 from .tracking import track
 

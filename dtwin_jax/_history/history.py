@@ -1,25 +1,51 @@
-"""A machine's inspections, in order of service time."""
+"""The public face of a machine's inspections."""
 
 import functools
-import itertools
 import os
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from .._errors import Caveat, InputError
+from .._errors import Caveat
 from .._model import Model
+from .._service.coefficients import Coefficient
+from .._service.entry import Entry
+from .._service.timeline import HISTORY, Timeline
+from .._service.times import At, shown
 from .._storage import write_archive
-from .._terms import Term
-from .._twin import Findings, Twin
-from . import times
-from .coefficients import Coefficient, appeared, coefficient
-from .inspection import Entry, Inspection
+from .._twin import Twin
 
+# NumPyro and Matplotlib take seconds to import, so the methods that need them do it.
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .trend import Trend
+    from .._service.trend import Trend
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Inspection:
+    """`time` is `at` as a number; dates count in days from the first inspection."""
+
+    at: At
+    time: float
+    twin: Twin
+    _entry: Entry = field(kw_only=True)
+
+    @property
+    def changed(self) -> float:
+        """The probability that the system differs from the nominal model."""
+        return self.twin.changed
+
+    @property
+    def changed_since_previous(self) -> float | None:
+        """The probability that it differs from what the inspection before found."""
+        return self._entry.changed_since_previous
+
+    @property
+    def alarm(self) -> bool:
+        return self._entry.alarm
+
+    def __repr__(self) -> str:
+        return f"<Inspection at {shown(self.at)}: changed {self.changed:.2f}, alarm {self.alarm}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,143 +53,70 @@ class History:
     """Inspections of one machine against one nominal model. `track` and `load` make one."""
 
     nominal: Model
-    _entries: tuple[Entry, ...]
-    _notes: tuple[Caveat, ...] = ()  # of the call that made it; not stored
-    _trends: dict[Any, "Trend"] = field(default_factory=dict, init=False)
+    _timeline: Timeline
 
     @functools.cached_property
     def inspections(self) -> tuple[Inspection, ...]:
-        origin = self._entries[0].at
-        return tuple(
-            Inspection(
-                entry.at,
-                times.elapsed(entry.at, origin),
-                entry.twin,
-                _own=entry.likelihood,
-                _previous=previous.likelihood if previous else None,
-            )
-            for previous, entry in itertools.pairwise([None, *self._entries])
-            if entry
-        )
+        entries = self._timeline.entries
+        return tuple(Inspection(e.at, e.time, Twin(e.findings), _entry=e) for e in entries)
 
     @property
     def skipped(self) -> tuple[str, ...]:
         """Why each record that the last `track` could not use was left out."""
-        return tuple(note.message for note in self._notes if note.code == "skipped_record")
+        return tuple(note.message for note in self._timeline.notes if note.code == "skipped_record")
 
     @property
     def warnings(self) -> tuple[Caveat, ...]:
         """Those about the history as a whole. Each twin has its own."""
-        from .printout import history_caveats
+        from .._service.printout import history_caveats
 
-        return (*self._notes, *history_caveats(self))
+        return history_caveats(self._timeline)
 
     @property
     def onsets(self) -> dict[tuple[str, str], Inspection]:
         """For each (term, equation) that has appeared, the first inspection that shows it."""
-        onsets: dict[tuple[str, str], Inspection] = {}
-        for term, inspection in self._appeared.items():
-            onsets.setdefault((term.name, term.equations[0]), inspection)
-        return onsets
+        of_entry = {inspection._entry: inspection for inspection in self.inspections}
+        return {key: of_entry[entry] for key, entry in self._timeline.onsets.items()}
 
     @property
     def changed_terms(self) -> tuple[tuple[str, str], ...]:
         """The (term, equation) pairs that have appeared. A link is listed in its first equation."""
-        return tuple(self.onsets)
+        return tuple(self._timeline.onsets)
 
     def coefficient(self, term: str, equation: str | None = None) -> Coefficient:
         """A candidate term's coefficient at each inspection, or a nominal parameter's value."""
-        return coefficient(self.inspections, list(self._appeared), term, equation)
+        return self._timeline.coefficient(term, equation)
 
     def trend(self, term: str, equation: str | None = None) -> "Trend":
         """The trend of what `coefficient` gives. It needs three inspections."""
-        return self._trend(self.coefficient(term, equation))
+        return self._timeline.trend(self.coefficient(term, equation))
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `dtwin track --json` prints."""
-        from .printout import as_dict
+        from .._service.printout import as_dict
 
-        return as_dict(self)
+        return as_dict(self._timeline)
 
     def plot(self) -> "Figure":
         """The probability of a change and the changed coefficients, over service time."""
-        from .._plots import history_figure
+        from .._service.plot import history_figure
 
-        return history_figure(self)
+        return history_figure(self._timeline)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write a self-contained HTML page."""
         from .._report import write_history_report
 
-        write_history_report(self, path)
+        write_history_report(self._timeline, path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        inspections = [
-            {"at": times.packed(e.at), "digest": e.digest, "twin": e.twin._findings.packed()}
-            for e in self._entries
-        ]
-        content = {"nominal": self.nominal._packed(), "inspections": inspections}
-        write_archive(path, "history", content)
+        write_archive(path, HISTORY, self._timeline.packed())
 
     def __repr__(self) -> str:
-        from .printout import as_text
+        from .._service.printout import as_text
 
-        return as_text(self)
-
-    @functools.cached_property
-    def _appeared(self) -> dict[Term, Inspection]:
-        return appeared(self.inspections)
-
-    def _trend(self, series: Coefficient, seed: int = 0) -> "Trend":
-        # NumPyro takes a second to import, which a call that only adds an inspection can spare.
-        from .trend import fitted_trend
-
-        key = series.label, series.mean.tobytes(), seed
-        if key not in self._trends:
-            self._trends[key] = fitted_trend(series, self._entries[0].at, seed)
-        return self._trends[key]
-
-    @classmethod
-    def _of(
-        cls, nominal: Model, entries: Iterable[Entry], notes: Iterable[Caveat] = ()
-    ) -> "History":
-        ordered = sorted(entries, key=lambda entry: times.elapsed(entry.at))
-        return cls(nominal, tuple(ordered), tuple(notes))
-
-    @classmethod
-    def _unpacked(cls, content: Mapping[str, Any]) -> "History":
-        nominal = Model(content["nominal"])
-        entries = [
-            Entry(times.unpacked(e["at"]), Twin(Findings.unpacked(e["twin"])), str(e["digest"]))
-            for e in content["inspections"]
-        ]
-        if not entries:
-            raise ValueError("it has no inspection")
-        if not all(same_model(nominal, entry.twin.nominal) for entry in entries):
-            raise ValueError("an inspection has another nominal model")
-        check_times([entry.at for entry in entries])
-        return cls._of(nominal, entries)
+        return as_text(self._timeline)
 
 
-def same_model(one: Model, other: Model) -> bool:
-    """The physics must agree. Columns, library and settings may change between inspections."""
-
-    def physics(model: Model) -> tuple[Any, ...]:
-        residuals = dict(zip(model.equations, model._residuals, strict=True))
-        return residuals, dict(model.parameters), set(model.inputs)
-
-    return physics(one) == physics(other)
-
-
-def check_times(given: list[times.At]) -> None:
-    if len(kinds := {times.is_date(at): at for at in given}) > 1:
-        raise InputError(
-            f"The times mix dates ({times.shown(kinds[True])}) and numbers "
-            f"({times.shown(kinds[False])}). Keep to one kind throughout a history."
-        )
-    for earlier, later in itertools.pairwise(sorted(given, key=times.elapsed)):
-        if times.elapsed(earlier) == times.elapsed(later):
-            raise InputError(
-                f"Two different inspections have the same time, {times.shown(later)}. Give each "
-                "its own time, or pass the records of one inspection together, as a list."
-            )
+def history_of(timeline: Timeline) -> History:
+    return History(timeline.nominal, timeline)

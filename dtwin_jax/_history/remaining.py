@@ -3,12 +3,11 @@
 from typing import Any
 
 from .._compute import double_precision
-from .._errors import InputError, whole_number
-from .._reliability.loads import positive
+from .._errors import InputError, positive, whole_number
+from .._service.condition import Condition, names_a_state
+from .._service.life import RemainingLife
 from .._twin import Twin
-from .condition import Condition, names_a_state
 from .history import History
-from .life import RemainingLife
 
 
 @double_precision
@@ -34,10 +33,10 @@ def remaining_life(
     seed = whole_number(seed, "seed", 0)
     horizon = None if horizon is None else positive(horizon, "horizon")
     if names_a_state(source.nominal, limit):
-        from .damage import life_from_damage
+        from .._service.damage import life_from_damage
 
         twin = source if isinstance(source, Twin) else source.inspections[-1].twin
-        return life_from_damage(twin, limit, load, horizon, seed)
+        return life_from_damage(twin._findings, limit, load, horizon, seed)
     if isinstance(source, Twin):
         raise InputError(
             f"The limit {limit!r} names no state, and one twin shows no trend. Track several "
@@ -48,6 +47,6 @@ def remaining_life(
             "A trend assumes that service goes on as before, so it takes no load. Leave load out, "
             "or set a limit on a damage state."
         )
-    from .extrapolation import life_from_trends
+    from .._service.extrapolation import life_from_trends
 
-    return life_from_trends(source, Condition.of(source, limit), horizon, seed)
+    return life_from_trends(source._timeline, Condition.of(source._timeline, limit), horizon, seed)

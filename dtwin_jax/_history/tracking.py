@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from .._errors import Caveat, InputError, check_keys
-from .._model import Model
+from .._model import Model, checked_model
 from .._observations import Source, prepared
+from .._service.entry import Entry
+from .._service.timeline import HISTORY, Timeline, check_times, same_model
+from .._service.times import At, checked_times, elapsed, is_date, shown
 from .._storage import read_archive
 from .._twin import Twin
 from .._update import update
-from .history import History, check_times, same_model
-from .inspection import Entry
-from .times import At, checked_times, elapsed, is_date, shown
+from .history import History, history_of
 
 _OPTIONS = list(inspect.signature(update).parameters)[2:]
 
@@ -39,11 +40,7 @@ def track(
     The file is saved after every inspection. A record that cannot be used is left out and named
     in `History.skipped`. Other options go to `update`.
     """
-    if not isinstance(nominal, Model):
-        raise InputError(
-            f"The nominal model must be a Model, not {type(nominal).__name__}. "
-            "Make one with Model.from_file or Model.from_equations."
-        )
+    checked_model(nominal)
     check_keys(update_options, _OPTIONS, "track, like update,")
     batch = list(records) if isinstance(records, (list, tuple)) else [records]
     if not batch:
@@ -63,7 +60,7 @@ def track(
     new = [time for time, known in zip(times, stored, strict=True) if not known]
     check_times([*(entry.at for entry in entries), *new])
     if path is not None and history is not None:
-        History._of(nominal, entries).save(path)
+        history_of(Timeline(nominal, entries)).save(path)
 
     notes, causes = [], []
     for index, (item, time) in enumerate(zip(batch, times, strict=True)):
@@ -79,13 +76,13 @@ def track(
             causes.append(str(error))
             notes.append(Caveat("skipped_record", f"{title} was left out: {error}"))
             continue
-        entries.append(Entry(time, twin, digests[index]))
+        entries.append(Entry(time, twin._findings, digests[index]))
         if path is not None:
-            History._of(nominal, entries).save(path)
+            history_of(Timeline(nominal, entries)).save(path)
     if len(causes) == len(batch):
         reasons = causes[:1] if len(set(causes)) == 1 else [note.message for note in notes]
         raise InputError("\n".join(["No inspection could be made.", *reasons]))
-    return History._of(nominal, entries, notes)
+    return history_of(Timeline(nominal, entries, notes))
 
 
 def _twin(nominal: Model, item: Any, options: dict[str, Any]) -> Twin:
@@ -112,9 +109,9 @@ def _stored(
         )
     if path is not None and not isinstance(path, (str, os.PathLike)):
         raise InputError(f"path must name a file, not a {type(path).__name__}.")
-    sources = [] if history is None else [("The history", history)]
+    sources = [] if history is None else [("The history", history._timeline)]
     if path is not None and os.path.exists(path):
-        sources.append((os.fspath(path), read_archive(path, {"history": History._unpacked})))
+        sources.append((os.fspath(path), read_archive(path, {HISTORY: Timeline.unpacked})))
     entries: dict[Any, Entry] = {}
     for title, source in sources:
         if not same_model(nominal, source.nominal):
@@ -122,7 +119,7 @@ def _stored(
                 f"{title} was made with another nominal model:\n{source.nominal!r}\n"
                 "Use that model, or start a new history."
             )
-        entries |= {(elapsed(entry.at), entry.digest): entry for entry in source._entries}
+        entries |= {(elapsed(entry.at), entry.digest): entry for entry in source.entries}
     return list(entries.values())
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
-from .._model import Model
+from .._model import Model, layout_of, physics_of
 from .._observations import Series
 from .._terms import evaluate
 from .arrays import Belief
@@ -25,31 +25,34 @@ class Guess:
 
 
 def guess(model: Model, sensors: dict[str, Any], records: Sequence[Series]) -> Guess:
-    names = [*model.states, *model._highest]
+    layout = layout_of(model)
+    names = [*layout.states, *layout.highest]
     step = float(np.median(np.concatenate([np.diff(series.time) for series in records])))
     features = [_features(records, column) for column in range(len(sensors))]
     sizes, noises, frequencies = np.array(features).reshape(-1, 3).T
     frequency = float(np.median(frequencies)) / step if sensors else 0.1 / step
     # The size of each coordinate, from the sensor that sees it most directly.
     found: dict[str, tuple[tuple[int, int], float]] = {}
-    probe = dict.fromkeys([*model._variables, *names], 1e-3)
+    probe = dict.fromkeys([*layout.variables, *names], 1e-3)
     for expression, size in zip(sensors.values(), sizes, strict=True):
         involved = [name for name in names if name in {v.name for v in expression.free_symbols}]
         for name in involved:
             moved = evaluate(expression, {**probe, name: 2e-3}) - evaluate(expression, probe)
-            order, stem = name.count("'"), name.rstrip("'")
+            order, stem = layout.order_of[name], layout.coordinate_of[name]
             if 0 < abs(moved) < math.inf:
                 entry = (len(involved), order), size * 1e-3 / abs(float(moved)) / frequency**order
                 found[stem] = min(found.get(stem, entry), entry)
 
     def coordinate(stem: str) -> float:
-        alike = [size for n, (_, size) in found.items() if model._orders[n] == model._orders[stem]]
+        alike = [size for n, (_, size) in found.items() if layout.orders[n] == layout.orders[stem]]
         return found[stem][1] if stem in found else max(alike, default=1.0)
 
-    size = {name: coordinate(name.rstrip("'")) * frequency ** name.count("'") for name in names}
+    size = {n: coordinate(layout.coordinate_of[n]) * frequency ** layout.order_of[n] for n in names}
     size |= {name: each for name, each in zip(sensors, sizes, strict=True) if name in size}
-    mass = np.array([[evaluate(entry, {**probe, **size}) for entry in row] for row in model._mass])
-    forces = np.abs(mass) @ [size[name] for name in model._highest]
+    mass = np.array(
+        [[evaluate(entry, {**probe, **size}) for entry in row] for row in physics_of(model).mass]
+    )
+    forces = np.abs(mass) @ [size[name] for name in layout.highest]
     return Guess(sizes, noises, np.array([size[name] for name in model.states]), forces, frequency)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import sympy
 from sympy import Abs, cos, exp, sign, sin
 
-from .._model import Model
-from .._terms import Term, affine_form, canonical, symbol
+from .._model import Model, layout_of, physics_of
+from .._terms import Term, affine_form, canonical, primed, symbol, unprimed
 
 _ONE = sympy.S.One
 _EXOTIC = 4.0
@@ -29,7 +29,8 @@ def monomials(variables: Sequence[Any], degree: int) -> Iterator[tuple[Any, floa
 
 def _decay_cost(state: Any, states: list[Any]) -> float:
     """Decay with a first-order state, such as damage, is plausible; with motion it is not."""
-    first_order = "'" not in state.name and symbol(state.name + "'") not in states
+    coordinate, order = unprimed(state.name)
+    first_order = not order and symbol(primed(coordinate, 1)) not in states
     return 2.5 if first_order else _EXOTIC
 
 
@@ -73,20 +74,20 @@ def _slopes(force: Any) -> dict[str, float]:
 
 
 def _mechanical(model: Model) -> list[str]:
-    return [name for name, order in model._orders.items() if order == 2]
+    return [name for name, order in layout_of(model).orders.items() if order == 2]
 
 
 def elements(model: Model) -> Iterator[Term]:
     """Elements from each mass to the ground, and along each link of the nominal model."""
     masses = _mechanical(model)
-    forces = dict(zip(model.equations, model._forces, strict=True))
+    forces = dict(zip(model.equations, physics_of(model).forces, strict=True))
     slopes = {name: _slopes(forces[name]) for name in masses}
     for name in masses:
-        x, v = symbol(name), symbol(name + "'")
+        x, v = symbol(name), symbol(primed(name, 1))
         grounded = len(masses) == 1 or any(
-            abs(sum(slopes[name].get(other + primes, 0.0) for other in masses))
-            > 1e-9 * abs(slopes[name].get(name + primes, 0.0))
-            for primes in ("", "'")
+            abs(sum(slopes[name].get(primed(other, order), 0.0) for other in masses))
+            > 1e-9 * abs(slopes[name].get(primed(name, order), 0.0))
+            for order in (0, 1)
         )
         place = f"ground–{name}" if len(masses) > 1 else name
         for expression, cost, meaning in _element(x, v):
@@ -94,19 +95,19 @@ def elements(model: Model) -> Iterator[Term]:
     for first, second in itertools.combinations(masses, 2):
         pair = [(first, second), (second, first)]
         linked = any(
-            symbol(other + primes) in forces[one].free_symbols
+            symbol(primed(other, order)) in forces[one].free_symbols
             for one, other in pair
-            for primes in ("", "'")
+            for order in (0, 1)
         )
         if not linked and len(masses) > _ALL_PAIRS_UP_TO:
             continue
         # Equations divided by their masses feel one force in different units.
         reaction = -1.0
-        for primes in ("'", ""):
-            here, there = (slopes[one].get(other + primes, 0.0) for one, other in pair)
+        for order in (1, 0):
+            here, there = (slopes[one].get(primed(other, order), 0.0) for one, other in pair)
             reaction = -there / here if here and there else reaction
         stretch = symbol(first) - symbol(second)
-        rate = symbol(first + "'") - symbol(second + "'")
+        rate = symbol(primed(first, 1)) - symbol(primed(second, 1))
         loads = ((first, 1.0), (second, reaction))
         for expression, cost, meaning in _element(stretch, rate):
             place = f"link {first}–{second}"
@@ -115,38 +116,37 @@ def elements(model: Model) -> Iterator[Term]:
 
 def nominal_terms(model: Model) -> Iterator[Term]:
     """The summands of the nominal equations, whose coefficients may have moved."""
-    for name, force in zip(model.equations, model._forces, strict=True):
+    masses, owner = _mechanical(model), layout_of(model).coordinate_of
+    for name, force in zip(model.equations, physics_of(model).forces, strict=True):
         for part in sympy.Add.make_args(force):
             if part.is_zero:
                 continue
             shape = canonical(part)[1]
             # Half of a link alone would break the balance of action and reaction.
-            coupling = shape.is_Symbol and shape.name.rstrip("'") in set(_mechanical(model)) - {
-                name
-            }
-            one_sided = coupling and name in _mechanical(model)
+            coupling = shape.is_Symbol and owner.get(shape.name) in set(masses) - {name}
+            one_sided = coupling and name in masses
             cost = 3.0 if one_sided else 1.0 if shape.is_Symbol else 0.0
             yield Term(shape, ((name, 1.0),), cost)
 
 
 def general_terms(model: Model) -> Iterator[Term]:
     """What the default library holds besides elements and nominal terms."""
-    masses = _mechanical(model)
+    masses, owner = _mechanical(model), layout_of(model).coordinate_of
     inputs = [symbol(name) for name in model.inputs]
-    for name, force in zip(model.equations, model._forces, strict=True):
-        near = {variable.name.rstrip("'") for variable in force.free_symbols} | {name}
+    for name, force in zip(model.equations, physics_of(model).forces, strict=True):
+        near = {owner.get(variable.name, variable.name) for variable in force.free_symbols} | {name}
         few = len(model.states) <= _ALL_PRODUCTS_UP_TO
-        states = [symbol(state) for state in model.states if few or state.rstrip("'") in near]
+        states = [symbol(state) for state in model.states if few or owner[state] in near]
         own_inputs = [u for u in inputs if few or u.name in near]
         found: list[tuple[Any, float]] = [(_ONE, 1.5), *((u, 1.5) for u in own_inputs)]
         x = symbol(name)
         if name in masses:
-            v = symbol(name + "'")
+            v = symbol(primed(name, 1))
             if len(masses) <= 2:
                 found += [(x * v, 2.5), (v**2, 2.5), (x * v**2, 3.0), (x**4, 3.5)]
                 found += [(sin(x), _EXOTIC), (cos(x), _EXOTIC + 1), (v * Abs(x), 3.0)]
                 found += [(u * b, _EXOTIC) for u in own_inputs for b in (x, v, x**2, u)]
-            for q in (state for state in states if state.name.rstrip("'") not in masses):
+            for q in (state for state in states if owner[state.name] not in masses):
                 found += [(q, 1.5), (x * q, 1.5), (v * q, 2.0), (x * q**2, 3.0)]
                 found += [(x * exp(-q), 2.5), (v * exp(-q), _EXOTIC)]
         else:

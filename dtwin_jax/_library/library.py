@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._compute import double_precision
 from .._errors import InputError, suggest, whole_number
-from .._model import Model
+from .._model import Model, layout_of, physics_of
 from .._terms import Basis, Term, Unknown, canonical, is_name, symbol
 from . import families
 
@@ -91,10 +91,12 @@ class Library:
         declared = [Unknown.declared(name, value) for name, value in (unknowns or {}).items()]
         names = [unknown.name for unknown in declared]
         for name in names:
-            if not is_name(name) or name in (*model._variables, *model.parameters):
+            if not is_name(name) or name in (*layout_of(model).variables, *model.parameters):
                 raise InputError(f"{name!r} cannot name an unknown. Take a name that is free.")
         _check_size(len(terms))
-        found = [(model._parse(text, "The term", names), _OWN_TERM_COST) for text in terms]
+        found = [
+            (physics_of(model).parse(text, "The term", names), _OWN_TERM_COST) for text in terms
+        ]
         return cls(model, cls._everywhere(model, found)._terms, declared)
 
     @classmethod
@@ -170,7 +172,9 @@ class Library:
     def _matching(self, text: str, equation: str | None) -> tuple[list[Term], Any]:
         if equation is not None:
             self._check_equation(equation)
-        expression = self._model._parse(text, "The term", [u.name for u in self._unknowns])
+        expression = physics_of(self._model).parse(
+            text, "The term", [u.name for u in self._unknowns]
+        )
         shape = canonical(expression)[1]
         return [
             term

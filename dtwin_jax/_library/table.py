@@ -4,15 +4,15 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .._errors import InputError, check_keys
-from .._model import Model
+from .._model import Model, tables_of
 from .library import Library
 
 _KEYS = ("families", "degree", "terms", "force", "forbid", "positive", "negative")
 
 
 def library_of(model: Model) -> Library:
-    table = model._tables.get("library") or {}
-    unknowns = model._tables.get("unknowns") or {}
+    table = tables_of(model).get("library") or {}
+    unknowns = tables_of(model).get("unknowns") or {}
     check_keys(table, _KEYS, "[library]")
     library = Library(model, ())
     fallback = ["default", "polynomial"] if "degree" in table else ["default"]

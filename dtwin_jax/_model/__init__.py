@@ -2,6 +2,19 @@
 
 from .columns import Column
 from .dynamics import Dynamics
-from .model import Model
+from .layout import Layout
+from .model import Model, checked_model, columns_of, layout_of, physics_of, tables_of
+from .physics import Physics
 
-__all__ = ["Column", "Dynamics", "Model"]
+__all__ = [
+    "Column",
+    "Dynamics",
+    "Layout",
+    "Model",
+    "Physics",
+    "checked_model",
+    "columns_of",
+    "layout_of",
+    "physics_of",
+    "tables_of",
+]

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._errors import InputError
 from .._terms import evaluate, parse
+from .physics import Physics
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Column:
                 '"x", or a table, as {measures = "x", scale = 0.001, shift = 0}.'
             )
         return cls(name, **table)
+
+    def expression(self, physics: Physics) -> Any:
+        return physics.parse(self.measures, f"The column {self.name!r}", physics.layout.highest)
 
     def calibration(self, constants: Mapping[str, float]) -> tuple[float, float]:
         """The scale and the shift, which may name parameters or constants of the record."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._terms import Basis, Term, Unknown
-from .model import Model
+from .model import Model, layout_of, physics_of
 
 
 class Dynamics(eqx.Module):
@@ -35,26 +35,26 @@ class Dynamics(eqx.Module):
         unknowns: Sequence[Unknown] = (),
         sensors: Sequence[Any] = (),
     ) -> "Dynamics":
-        variables = [*model._variables, *(unknown.name for unknown in unknowns)]
+        variables = [*layout_of(model).variables, *(unknown.name for unknown in unknowns)]
         rows = {name: row for row, name in enumerate(model.equations)}
         loads = np.zeros((len(rows), len(terms)))
         for column, term in enumerate(terms):
             for equation, weight in term.loads:
                 loads[rows[equation], column] = weight
-        entries = [entry for row in model._mass for entry in row]
+        entries = [entry for row in physics_of(model).mass for entry in row]
         varies = any(entry.free_symbols for entry in entries)
         measured = {variable.name for sensor in sensors for variable in sensor.free_symbols}
         return cls(
-            nominal=Basis.of(model._forces, variables),
+            nominal=Basis.of(physics_of(model).forces, variables),
             terms=Basis.of([term.expression for term in terms], variables),
             loads=loads,
             mass=Basis.of(entries, variables) if varies else None,
             inverse_mass=np.eye(len(rows))
             if varies
-            else np.linalg.inv(np.array(model._mass, float)),
-            sensors=Basis.of(sensors, [*variables, *model._highest]),
-            orders=tuple(model._orders.values()),
-            feedthrough=bool(measured & {*model._highest, *model.inputs}),
+            else np.linalg.inv(np.array(physics_of(model).mass, float)),
+            sensors=Basis.of(sensors, [*variables, *layout_of(model).highest]),
+            orders=tuple(layout_of(model).orders.values()),
+            feedthrough=bool(measured & {*layout_of(model).highest, *model.inputs}),
         )
 
     def weighted(self, coefficients: Float[ArrayLike, " term"]) -> "Dynamics":

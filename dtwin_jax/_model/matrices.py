@@ -1,11 +1,13 @@
-"""Write mass, damping and stiffness matrices as equations with named springs and dampers."""
+"""Mass, damping and stiffness matrices as equations with named springs and dampers."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
 from .._errors import InputError
+from .._terms import normalise, primed, symbol
 
 
 def equations_of_matrices(
@@ -15,8 +17,8 @@ def equations_of_matrices(
     gain: Any,
     coordinates: Sequence[str] | None,
     inputs: Sequence[str] | None,
-) -> dict[str, Any]:
-    """The tables of the model file for `M x'' + C x' + K x = B u`."""
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The tables for `M x'' + C x' + K x = B u`, and its residuals, so that no text is parsed."""
     matrices = {"m": _matrix(mass, "M"), "c": _matrix(damping, "C"), "k": _matrix(stiffness, "K")}
     size = len(matrices["m"])
     for letter, matrix in matrices.items():
@@ -36,37 +38,42 @@ def equations_of_matrices(
             f"rows and one column per input; got {names}, {inputs} and B of shape {gain.shape}."
         )
     parameters: dict[str, float] = {}
-    equations = {}
+    equations, residuals = {}, {}
     for row, name in enumerate(names):
-        left = []
-        for (letter, matrix), primes in zip(matrices.items(), ("''", "'", ""), strict=True):
-            variables = [other + primes for other in names]
-            for place, value, factor in _elements(matrix, row, variables, letter != "m"):
+        left, summands = [], []
+        for (letter, matrix), order in zip(matrices.items(), (2, 1, 0), strict=True):
+            variables = [primed(str(other), order) for other in names]
+            for place, value, ends in _elements(matrix, row, variables, letter != "m"):
                 parameter = letter + (place if size > 1 else "")
                 parameters[parameter] = value
-                left.append(f"{parameter}*{factor}")
-        right = [f"{float(b)!r}*{u}" for b, u in zip(gain[row], inputs, strict=True) if b]
-        equations[name] = f"{' + '.join(left) or 0} = {' + '.join(right) or 0}"
-    return {"inputs": inputs, "equations": equations, "parameters": parameters}
+                first, *second = (symbol(normalise(end)) for end in ends)
+                summands.append(symbol(parameter) * (first - sum(second)))
+                left.append(parameter + (f"*({' - '.join(ends)})" if second else f"*{ends[0]}"))
+        driven = [(float(b), str(u)) for b, u in zip(gain[row], inputs, strict=True) if b]
+        right = " + ".join(f"{b!r}*{u}" for b, u in driven)
+        equations[name] = f"{' + '.join(left) or 0} = {right or 0}"
+        summands += [-b * symbol(normalise(u)) for b, u in driven]
+        residuals[normalise(str(name))] = sympy.Add(*summands)
+    return {"inputs": inputs, "equations": equations, "parameters": parameters}, residuals
 
 
 def _elements(
     matrix: np.ndarray, row: int, variables: list[str], as_links: bool
-) -> list[tuple[str, float, str]]:
-    """The subscript, value and factor of each element in one row."""
+) -> list[tuple[str, float, list[str]]]:
+    """The subscript, value and one or two ends of each element in one row."""
     own = variables[row]
     others = [column for column in np.flatnonzero(matrix[row]) if column != row]
     if as_links and np.array_equal(matrix, matrix.T):
         ground = matrix[row].sum()
         ground *= abs(ground) > 1e-12 * abs(matrix[row, row])
         coupled = [
-            (f"{min(row, j) + 1}_{max(row, j) + 1}", -matrix[row, j], f"({own} - {variables[j]})")
+            (f"{min(row, j) + 1}_{max(row, j) + 1}", -matrix[row, j], [own, variables[j]])
             for j in others
         ]
     else:
         ground = matrix[row, row]
-        coupled = [(f"{row + 1}_{j + 1}", matrix[row, j], variables[j]) for j in others]
-    return ([(str(row + 1), ground, own)] if ground else []) + coupled
+        coupled = [(f"{row + 1}_{j + 1}", matrix[row, j], [variables[j]]) for j in others]
+    return ([(str(row + 1), ground, [own])] if ground else []) + coupled
 
 
 def _numbered(letter: str, count: int) -> list[str]:

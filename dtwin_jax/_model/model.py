@@ -1,26 +1,22 @@
 """The nominal model: equations as the user wrote them, and what follows from them."""
 
-import functools
 import numbers
 import os
 import typing
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-import sympy
 from jaxtyping import ArrayLike
 
 from .._compute import double_precision
 from .._errors import InputError
-from .._terms import evaluate, is_name, normalise, parse, symbol
+from .._terms import evaluate, is_name, normalise, parse, primed
 from .columns import Column
 from .file import read_tables
+from .layout import Layout
 from .matrices import equations_of_matrices
-
-MAX_ORDER = 4
-MAX_STATES = 200
+from .physics import MAX_ORDER, Physics
 
 
 class Model:
@@ -32,6 +28,9 @@ class Model:
 
     def __init__(self, tables: Mapping[str, Any]) -> None:
         """From the tables of a model file."""
+        self._define(tables, None)
+
+    def _define(self, tables: Mapping[str, Any], residuals: Mapping[str, Any] | None) -> None:
         self._tables = dict(tables)
         equations = _named(tables.get("equations"), "equations")
         if not equations:
@@ -51,27 +50,18 @@ class Model:
                 f"{twice[0]!r} is declared twice among the coordinates, inputs and parameters. "
                 "Rename one."
             )
-        derivatives = [name + "'" * order for name in equations for order in range(MAX_ORDER + 1)]
-        known = {"t", *names, *derivatives}
-        self._residuals = [_residual(name, text, known) for name, text in equations.items()]
-        used = {variable.name for each in self._residuals for variable in each.free_symbols}
-        self._orders = {name: _order(name, used) for name in equations}
-        self.states: tuple[str, ...] = tuple(
-            name + "'" * order for name, top in self._orders.items() for order in range(top)
-        )
-        if len(self.states) > MAX_STATES:
-            raise InputError(
-                f"The model has {len(self.states)} states; the limit is {MAX_STATES}. "
-                "Reduce it, for instance to its lowest modes."
-            )
-        self._highest = tuple(name + "'" * order for name, order in self._orders.items())
-        self._mass, self._forces = self._separate()
+        if residuals is None:
+            derivatives = [primed(name, k) for name in equations for k in range(MAX_ORDER + 1)]
+            known = {"t", *names, *derivatives}
+            residuals = {name: _residual(name, text, known) for name, text in equations.items()}
+        self._physics = Physics(residuals, self.parameters, self.inputs)
+        self.states: tuple[str, ...] = self._physics.layout.states
         self._columns = {
             column: Column.declared(column, declaration)
             for column, declaration in _table(tables.get("columns"), "columns").items()
         }
         for column in self._columns.values():
-            self._measured(column)
+            column.expression(self._physics)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Model":
@@ -111,7 +101,10 @@ class Model:
         Coordinates are `x1, x2, ...` and inputs `u1, u2, ...` (`x` and `u` when there is one).
         Without `B`, `inputs` names one force per coordinate, or there is no input.
         """
-        return cls({**equations_of_matrices(M, C, K, B, coordinates, inputs), "columns": columns})
+        tables, residuals = equations_of_matrices(M, C, K, B, coordinates, inputs)
+        model = cls.__new__(cls)
+        model._define({**tables, "columns": columns}, residuals)
+        return model
 
     @classmethod
     @double_precision
@@ -138,71 +131,36 @@ class Model:
         lines += [", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())]
         return "\n".join(lines).strip()
 
-    def _packed(self) -> dict[str, Any]:
-        """Its tables in plain types, from which it can be built again."""
-        columns = {
-            c.name: {"measures": c.measures, "scale": c.scale, "shift": c.shift}
-            for c in self._columns.values()
-        }
-        own = {"equations": dict(self.equations), "parameters": dict(self.parameters)}
-        return {**self._tables, **own, "inputs": list(self.inputs), "columns": columns}
 
-    @property
-    def _variables(self) -> tuple[str, ...]:
-        return ("t", *self.states, *self.inputs)
+def checked_model(nominal: Any) -> Model:
+    if not isinstance(nominal, Model):
+        raise InputError(
+            f"The nominal model must be a Model, not {type(nominal).__name__}. "
+            "Make one with Model.from_file or Model.from_equations."
+        )
+    return nominal
 
-    def _parse(self, text: str, where: str, extra: Iterable[str] = ()) -> Any:
-        """An expression of time, states, inputs and `extra`, with the parameters' values in."""
-        names = [*self._variables, *extra]
-        remedy = f"It may use {', '.join(names)} and the parameters."
-        return self._numeric(parse(text, {*names, *self.parameters}, where, remedy))
 
-    def _measured(self, column: Column) -> Any:
-        return self._parse(column.measures, f"The column {column.name!r}", self._highest)
+def physics_of(model: Model) -> Physics:
+    return model._physics
 
-    @functools.cached_property
-    def _values(self) -> dict[Any, Any]:
-        return {
-            symbol(name): sympy.Integer(int(value))
-            if value.is_integer() and abs(value) <= 16
-            else sympy.Float(value)
-            for name, value in self.parameters.items()
-        }
 
-    def _numeric(self, expression: Any) -> Any:
-        valued = expression.xreplace(self._values)
-        if valued.has(sympy.zoo, sympy.nan, sympy.I, sympy.oo, -sympy.oo):
-            raise InputError(
-                f"With the parameters' values, {expression} is not real and finite. "
-                "Look for a division by 0 or a negative root."
-            )
-        return valued
+def layout_of(model: Model) -> Layout:
+    return model._physics.layout
 
-    def _separate(self) -> tuple[list[list[Any]], list[Any]]:
-        """Write the equations as mass × highest derivatives = forces + perturbation."""
-        highest = [symbol(name) for name in self._highest]
-        at_rest = dict.fromkeys(highest, sympy.S.Zero)
-        mass, forces = [], []
-        for name, residual in zip(self.equations, self._residuals, strict=True):
-            present = residual.free_symbols
-            row = [residual.diff(top) if top in present else sympy.S.Zero for top in highest]
-            if any(entry.has(*highest) for entry in row):
-                raise InputError(
-                    f"The equation of {name} is not linear in the highest derivatives "
-                    f"({', '.join(self._highest)}). Solve it for them."
-                )
-            mass.append([self._numeric(entry) for entry in row])
-            forces.append(self._numeric(-residual.xreplace(at_rest)))
-        probe = dict(zip(self._variables, np.linspace(0.3, 0.7, len(self._variables)), strict=True))
-        matrix = np.array([[evaluate(entry, probe) for entry in row] for row in mass])
-        for axis in (0, 1):
-            matrix = matrix / np.maximum(np.abs(matrix).max(axis, keepdims=True), 1e-300)
-        if np.isfinite(matrix).all() and np.linalg.matrix_rank(matrix) < len(matrix):
-            raise InputError(
-                f"The equations cannot be solved for {', '.join(self._highest)}: the mass matrix "
-                "is singular. Look for a mass of 0 or an equation without a highest derivative."
-            )
-        return mass, forces
+
+def columns_of(model: Model) -> Mapping[str, Column]:
+    return model._columns
+
+
+def tables_of(model: Model) -> dict[str, Any]:
+    """The tables of its model file in plain types, from which it can be built again."""
+    columns = {
+        c.name: {"measures": c.measures, "scale": c.scale, "shift": c.shift}
+        for c in model._columns.values()
+    }
+    own = {"equations": dict(model.equations), "parameters": dict(model.parameters)}
+    return {**model._tables, **own, "inputs": list(model.inputs), "columns": columns}
 
 
 def _table(table: Any, title: str) -> dict[str, Any]:
@@ -250,13 +208,3 @@ def _residual(name: str, text: Any, known: set[str]) -> Any:
     remedy = "Give it a value under [parameters], or list it in inputs."
     left, right = (parse(side, known, where, remedy) for side in text.split("="))
     return left - right
-
-
-def _order(name: str, used: set[str]) -> int:
-    orders = [order for order in range(1, MAX_ORDER + 1) if name + "'" * order in used]
-    if not orders:
-        raise InputError(
-            f"No equation holds a derivative of {name}. The key of an equation is the coordinate "
-            f"it governs, and {name}' or {name}'' must occur in it."
-        )
-    return max(orders)

@@ -11,7 +11,7 @@ import sympy
 from jax.extend.core import Literal
 
 from .._errors import InputError
-from .._terms import FUNCTIONS, TIME, normalise, show, symbol
+from .._terms import FUNCTIONS, TIME, normalise, primed, show, symbol, unprimed
 
 
 def _above(left: Any, right: Any) -> Any:
@@ -78,9 +78,9 @@ def equations_of_function(
         raise InputError(f"The function returns {len(rates)} values for the states {states}.")
     equations = {}
     for name, rate in zip(states, rates, strict=True):
-        if name + "'" not in states:
-            equations[name.rstrip("'")] = f"{name}' = {show(rate)}"
-        elif not (rate - symbol(name + "'")).is_zero:
+        if primed(name, 1) not in states:
+            equations[unprimed(name)[0]] = f"{name}' = {show(rate)}"
+        elif not (rate - symbol(primed(name, 1))).is_zero:
             raise InputError(
                 f"The function gives {show(rate)} as the derivative of {name}, not {name}'. "
                 "List the states in the order the function uses."

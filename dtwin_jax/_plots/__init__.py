@@ -1,6 +1,6 @@
 """Figures. They use no pyplot state, so they work in any thread and without a display."""
 
-from .series import forecast_figure, history_figure
+from .forecast import forecast_figure
 from .twin import twin_figure
 
-__all__ = ["forecast_figure", "history_figure", "twin_figure"]
+__all__ = ["forecast_figure", "twin_figure"]

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import one_of
+from .._findings import Findings
+from .._findings.meaning import label
+from .._model import layout_of
 from .._terms import evaluate, show, symbol
-from .._twin import Findings, Twin
-from .._twin.meaning import label
 from .style import BLUE, GREY, ORANGE, band, legend, panels, plain
 
 _NAMED_STEMS = 40
@@ -81,9 +82,9 @@ def _cuts(
     found: Findings, equations: tuple[str, ...], members: list[int]
 ) -> Iterator[tuple[Any, str]]:
     """Each quantity to plot a force against, and the state that is varied to move it."""
-    own = [state for state in found.nominal.states if state.rstrip("'") == equations[0]]
-    if len(equations) == 2:
-        yield from ((symbol(s) - symbol(s.replace(equations[0], equations[1], 1)), s) for s in own)
+    own, *linked = (list(layout_of(found.nominal).chains[name][:-1]) for name in equations)
+    if len(linked) == 1:
+        yield from ((symbol(a) - symbol(b), a) for a, b in zip(own, linked[0], strict=False))
         return
     used = {
         v.name for k in members if found.selected[k] for v in found.terms[k].expression.free_symbols
@@ -163,5 +164,5 @@ _KINDS = {
 }
 
 
-def twin_figure(twin: Twin, kind: str) -> Figure:
-    return _KINDS[one_of(kind, _KINDS, "kind")](twin._findings)
+def twin_figure(found: Findings, kind: str) -> Figure:
+    return _KINDS[one_of(kind, _KINDS, "kind")](found)

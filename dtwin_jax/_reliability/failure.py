@@ -11,15 +11,14 @@ from scipy import special
 
 from .._compute import double_precision
 from .._errors import Caveat, InputError, whole_number
+from .._findings import Z95, Findings, HasFindings, findings_of
 from .._forecast.forecast import REACH, posterior_system
 from .._forecast.scenario import given_scenario
 from .._forecast.solver import Draw, System
 from .._forecast.synthetic import plain_system
 from .._kalman.arrays import Belief
-from .._model import Model
+from .._model import Model, layout_of
 from .._terms import evaluate
-from .._twin import Findings, Twin
-from .._twin.assemble import Z95
 from .limits import parse_limit
 from .loads import Loading, resolve_load
 from .passage import BATCH, Passage, largest_margins
@@ -33,7 +32,7 @@ _FEW_DRAWS = 10
 
 @double_precision
 def failure_probability(
-    twin: Twin | Model,
+    twin: HasFindings | Model,
     limit: str,
     horizon: float | None = None,
     *,
@@ -52,12 +51,12 @@ def failure_probability(
     `samples` paths are simulated per level, and each level reaches a tenth of the probability.
     A plain model takes its white force from `diffusion`, as in `simulate`, and a `rate` in Hz.
     """
-    if not isinstance(twin, (Twin, Model)):
+    found = twin if isinstance(twin, Model) else findings_of(twin)
+    if found is None:
         raise InputError(
             f"failure_probability takes a Twin or a Model, not {type(twin).__name__}. "
             "Make one with update, load or Model.from_file."
         )
-    found = twin._findings if isinstance(twin, Twin) else twin
     model = found if isinstance(found, Model) else found.nominal
     margin = parse_limit(model, limit)
     samples, seed = whole_number(samples, "samples", 200, 10**7), whole_number(seed, "seed", 0)
@@ -76,7 +75,7 @@ def failure_probability(
             # Forces that depend on t must go on in phase.
             later = loading.time + found.points["t"][-1]
             loading = eqx.tree_at(lambda each: each.time, loading, later)
-    passage = Passage.of(system, margin, model._variables, loading, start, longest)
+    passage = Passage.of(system, margin, layout_of(model).variables, loading, start, longest)
     chains = BATCH * math.ceil(samples / (CHAIN_LENGTH * BATCH))
     if chains * passage.dimension > _MOST_NORMALS:
         raise InputError(

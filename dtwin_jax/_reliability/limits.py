@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from .._errors import InputError
-from .._model import Model
+from .._model import Model, physics_of
 
 _COMPARISON = re.compile(r"(<=|>=|[<>≤≥])")
 
@@ -17,7 +17,7 @@ def parse_limit(model: Model, text: str) -> Any:
             f'A limit is text with one > or <, as "abs({model.states[0]}) > 0.12", not {text!r}. '
             "Join several with max, as max(a - 1, b - 2) > 0."
         )
-    left, right = (model._parse(side, "The limit") for side in parts[::2])
+    left, right = (physics_of(model).parse(side, "The limit") for side in parts[::2])
     margin = left - right if parts[1][0] in ">≥" else right - left
     if not {variable.name for variable in margin.free_symbols} & set(model.states):
         raise InputError(

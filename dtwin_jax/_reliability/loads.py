@@ -13,23 +13,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy import fft
 
-from .._errors import Caveat, InputError, check_keys
+from .._errors import Caveat, InputError, check_keys, positive
+from .._findings import Findings
 from .._forecast.scenario import scenario
 from .._inputs import POWERS, polynomials
 from .._model import Model
 from .._observations import observe, prepared
 from .._records import Record
-from .._twin import Findings
 
 MAX_SAMPLES = 10**6
 _SAMPLES_PER_CYCLE = 8  # of a spectrum's highest frequency, which a cubic then follows to 0.1%
-
-
-def positive(value: Any, name: str) -> float:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and 0 < float(value) < math.inf):
-        raise InputError(f"{name} must be a finite number above 0, not {value!r}.")
-    return float(value)
 
 
 @dataclass(frozen=True)

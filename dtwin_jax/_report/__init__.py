@@ -10,42 +10,47 @@ import jinja2
 from matplotlib.figure import Figure
 
 from .._atomic import write_atomically
-from .._history import History, printout
-from .._twin import Twin
-from .._twin.meaning import statements, verdict
-from .._twin.printout import ladder_rows, notes, short_story, term_rows
+from .._findings import Findings, summaries
+from .._findings.meaning import statements, verdict
+from .._findings.printout import ladder_rows, notes, short_story, term_rows
+from .._plots import twin_figure
+from .._service import printout
+from .._service.plot import history_figure
+from .._service.timeline import Timeline
 
 
-def write_twin_report(twin: Twin, path: str | os.PathLike[str]) -> None:
-    _write(path, twin=_twin_parts(twin), history=None)
+def write_twin_report(found: Findings, path: str | os.PathLike[str]) -> None:
+    _write(path, twin=_twin_parts(found), history=None)
 
 
-def write_history_report(history: History, path: str | os.PathLike[str]) -> None:
+def write_history_report(history: Timeline, path: str | os.PathLike[str]) -> None:
     parts = {
-        "changed": any(inspection.alarm for inspection in history.inspections),
+        "changed": any(inspection.alarm for inspection in history.entries),
         "verdict": printout.verdict(history),
         "statements": printout.statements(history),
         "inspections": printout.inspection_rows(history),
-        "warnings": history.warnings,
-        "figure": _embedded(history.plot()),
+        "warnings": printout.history_caveats(history),
+        "figure": _embedded(history_figure(history)),
     }
-    _write(path, twin=_twin_parts(history.inspections[-1].twin), history=parts)
+    _write(path, twin=_twin_parts(history.entries[-1].findings), history=parts)
 
 
-def _twin_parts(twin: Twin) -> dict[str, Any]:
-    short, lead = short_story(twin)
+def _twin_parts(found: Findings) -> dict[str, Any]:
+    short, lead = short_story(found)
     return {
-        "changed": bool(twin.terms),
-        "verdict": verdict(twin._findings),
+        "changed": found.selected.any(),
+        "verdict": verdict(found),
         "lead": lead,
-        "statements": statements(short._findings),
-        "equations": list(twin._equations(5).values()),
-        "parameters": ", ".join(f"{n} = {v:g}" for n, v in twin.nominal.parameters.items()),
-        "terms": term_rows(twin),
-        "ladder": ladder_rows(twin),
-        "notes": notes(twin),
-        "warnings": twin.warnings,
-        "figures": {kind: _embedded(twin.plot(kind)) for kind in ("forces", "fit", "inclusion")},
+        "statements": statements(short),
+        "equations": list(summaries.equations(found, 5).values()),
+        "parameters": ", ".join(f"{n} = {v:g}" for n, v in found.nominal.parameters.items()),
+        "terms": term_rows(found),
+        "ladder": ladder_rows(found),
+        "notes": notes(found),
+        "warnings": found.caveats,
+        "figures": {
+            kind: _embedded(twin_figure(found, kind)) for kind in ("forces", "fit", "inclusion")
+        },
     }
 
 

@@ -3,7 +3,7 @@
 from .chains import Chains, best_subset, run_chains
 from .driver import sample
 from .posterior import Posterior
-from .prior import Preferences, Prior
+from .prior import Preferences, Prior, checked_prior
 from .regression import spike_and_slab
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Preferences",
     "Prior",
     "best_subset",
+    "checked_prior",
     "run_chains",
     "sample",
     "spike_and_slab",

@@ -16,11 +16,11 @@ from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
 from .._errors import InputError
+from .._findings import Findings
 from .._forecast.scenario import twin_filter_parts
 from .._kalman.arrays import Belief, Block, Noise, Parameters
-from .._model import Dynamics
+from .._model import Dynamics, layout_of, physics_of
 from .._terms import evaluate, symbol
-from .._twin import Findings
 from .chunks import InputLaw
 
 _PLAUSIBLE_COST, _SUPPORTED = 1.5, 0.02
@@ -151,12 +151,12 @@ def _forces(
                 table[row, features.index(expression)] += value
         else:
             table[row, 0] = found.diffusion[name] ** 2
-        if (sensor := model._highest[row]) in found.fit:
+        if (sensor := layout_of(model).highest[row]) in found.fit:
             # A force that the accelerometer feels shows at once in its innovations.
             measured, expected, _ = found.fit[sensor]
             scatter = np.nanmedian((measured - expected) ** 2) / _MEDIAN_SQUARE
             excess = scatter - found.sensor_noise.get(sensor, 0.0) ** 2
-            mass = np.mean(evaluate(model._mass[row][row], found.points))
+            mass = np.mean(evaluate(physics_of(model).mass[row][row], found.points))
             if excess * mass**2 * found.sample_step > table[row, 0] / 2:
                 felt[row], table[row, 0] = table[row, 0], 0.0
     table[:, 0] += _overlooked_force(found)
@@ -180,9 +180,9 @@ def _overlooked_force(found: Findings) -> Float[np.ndarray, " equation"]:
             row = equations.index(name)
             total[row] = np.fmin(total[row], energy / information)
     speeds = [
-        np.std(points[f"{name}'"]) / np.std(points[name])
-        for name in equations
-        if f"{name}'" in points and np.std(points[name]) > 0
+        np.std(points[rate]) / np.std(points[name])
+        for name, rate in layout_of(found.nominal).rates.items()
+        if name in equations and np.std(points[name]) > 0
     ]
     # Without a frequency to go by, a cycle is taken to last a hundred samples.
     cycles = min(speeds) * duration / (2 * math.pi) if speeds else found.sample_count / 100

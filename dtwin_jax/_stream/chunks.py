@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._findings import Findings
 from .._inputs import SHAPES, InputSpectrum, polynomials
 from .._kalman.arrays import Block
 from .._kalman.segments import padded
-from .._twin import Findings
 
 CHUNK = 128
 _LONGEST_BRIDGE = 20  # in steps; after a longer gap the state is taken as unknown

@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._compute import double_precision, fused, kernel
-from .._errors import Caveat, InputError, check_keys
+from .._errors import Caveat, InputError, check_keys, positive
+from .._findings import HasFindings, findings_of
 from .._kalman.arrays import Belief, Block, Noise, Parameters
 from .._kalman.kernels import run_filter, run_whiten, track
 from .._model import Dynamics
 from .._observations import prepared
 from .._records import Record
-from .._reliability.loads import positive
-from .._twin import Twin
 from .baseline import Baseline, plausible_part, vague_start
 from .channels import Channels
 from .chunks import CHUNK, Chunk, Chunker, InputLaw
@@ -86,20 +85,20 @@ class Monitor:
 
     def __init__(
         self,
-        twin: Twin,
+        twin: HasFindings,
         *,
         false_alarms_per_hour: float = 0.001,
         rate: float | None = None,
         sensor_noise: Mapping[str, float] | None = None,
     ) -> None:
-        if not isinstance(twin, Twin):
+        if (found := findings_of(twin)) is None:
             raise InputError(
                 f"A Monitor needs a Twin, not {type(twin).__name__}. Make one with update, from a "
                 "record of the healthy system."
             )
         if not isinstance(sensor_noise, Mapping | None):
             raise InputError("sensor_noise must map the names of sensors to standard deviations.")
-        self._found = found = plausible_part(twin._findings)
+        self._found = found = plausible_part(found)
         self._given = {
             name: positive(sd, f"sensor_noise of {name}")
             for name, sd in (sensor_noise or {}).items()

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._formulations import derivative, direct, kramers_moyal
-from .._formulations.common import Task
-from .._model import Dynamics
+from .._formulations.common import preferences_of
+from .._formulations.task import Task
+from .._model import Dynamics, layout_of, physics_of
 from .._observations import Series
 from .._problem import RegressionProblem
 from .._sampler import Preferences, Prior, best_subset
 from .._terms import Basis
-from .._update import preferences_of
 from .noise import Banded, channels_of, noise_on
 from .posterior import Regressions, finite_part
 
@@ -38,7 +38,7 @@ class Differentiated(eqx.Module):
     def of(cls, task: Task, shape: str) -> "Differentiated":
         model, sensors = task.model, list(task.observations.sensors)
         time, channels = task.observations.series[0].time, [*sensors, *model.inputs]
-        names = [*model._variables[1:], *model._highest]
+        names = [*layout_of(model).variables[1:], *layout_of(model).highest]
 
         def completed(samples: np.ndarray) -> np.ndarray:
             inputs = np.tile(samples[:, None], len(model.inputs))
@@ -47,11 +47,16 @@ class Differentiated(eqx.Module):
             return np.stack([columns[name] for name in names], axis=1)
 
         def source(name: str) -> int:
-            return channels.index(name) if name in channels else source(name[:-1])
+            if name in channels:
+                return channels.index(name)
+            layout = task.layout
+            return source(layout.chains[layout.coordinate_of[name]][layout.order_of[name] - 1])
 
         edge = (len(time) - len(completed(time))) // 2
         sources = np.array([source(name) for name in names])
-        return cls(Banded.of(completed, len(time), edge), sources, len(model._variables), edge)
+        return cls(
+            Banded.of(completed, len(time), edge), sources, len(layout_of(model).variables), edge
+        )
 
     def __call__(self, time: Float[Array, " sample"], channels: Channels) -> Rows:
         inner = time[self.edge : len(time) - self.edge, None]
@@ -78,9 +83,9 @@ class Increments(eqx.Module):
         )
         led = kramers_moyal.led_points(model, start, change)
         return cls(
-            np.array([names.index(name) for name in model._variables]),
-            np.array([led[name] is not start[name] for name in model._variables]),
-            np.array([model._variables.index(name[:-1]) for name in model._highest]),
+            np.array([names.index(name) for name in layout_of(model).variables]),
+            np.array([led[name] is not start[name] for name in layout_of(model).variables]),
+            np.array([task.layout.variables.index(name) for name in task.layout.last_states]),
         )
 
     def __call__(self, time: Float[Array, " sample"], channels: Channels) -> Rows:
@@ -129,14 +134,14 @@ class DirectPlan(eqx.Module):
         part = loads.any(axis=2).argmax(axis=1)
 
         def basis(of: Sequence[Any]) -> Basis:
-            return Basis.of(of, model._variables)
+            return Basis.of(of, layout_of(model).variables)
 
         return cls(
             np.array([series.time for series in task.observations.series]),
             channels,
             rows,
-            basis(model._forces),
-            basis([entry for row in model._mass for entry in row]),
+            basis(physics_of(model).forces),
+            basis([entry for row in physics_of(model).mass for entry in row]),
             basis(expressions),
             np.isin(np.arange(len(expressions)), which[preferences.allowed]),
             which,

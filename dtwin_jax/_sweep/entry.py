@@ -7,14 +7,15 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from .. import __version__
 from .._compute import double_precision
 from .._errors import InputError, one_of, whole_number
-from .._formulations.common import Task
+from .._formulations import METHODS
+from .._formulations.task import Task, task_of
 from .._library import Library
-from .._sampler import Prior
+from .._model import physics_of
+from .._sampler import Prior, checked_prior
 from .._sampler.driver import FIRST_SLOTS, check_settings
-from .._update import METHODS, task_of
+from .._version import __version__
 from ..examples import Example
 from .checkpoint import Checkpoint, Table, digest
 from .noise import channels_of
@@ -58,9 +59,7 @@ def sweep(
     shares, seeds = _checked_levels(levels), whole_number(seeds, "seeds", 1, 10**6)
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     chunk = None if chunk is None else whole_number(chunk, "chunk", 1)
-    seed, prior = whole_number(seed, "seed", 0), Prior() if prior is None else prior
-    if not isinstance(prior, Prior):
-        raise InputError(f"prior must be a Prior, such as dt.Prior.paper(), not {prior!r}.")
+    seed, prior = whole_number(seed, "seed", 0), checked_prior(prior)
     check_settings(prior, draws, draws // 6, chains, seed)
     numbers, report = jax.tree.map(np.float64, prior), progress or (lambda stage: None)
     task = _task(example, library)
@@ -147,7 +146,9 @@ def _digests(task: Task, example: Example) -> dict[str, str]:
     model, observations = task.model, task.observations
     times = [series.time for series in observations.series]
     return {
-        "nominal model": digest(model._mass, model._forces, task.input_shape, task.substeps),
+        "nominal model": digest(
+            physics_of(model).mass, physics_of(model).forces, task.input_shape, task.substeps
+        ),
         "records": digest(observations.sensors, channels_of(observations), *times),
         "change": digest(example.change),
         "library": digest(task.terms),

@@ -1,26 +1,22 @@
 """The figure of one or several sweeps."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
-from .._errors import InputError
-from .result import Sweep
-
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "osD^vP"
 _LEAST_ERROR = 1e-4  # clean data would otherwise stretch the axis over many empty decades
 
 
-def plot_sweeps(sweeps: Sequence[Sweep]) -> Figure:
+def plot_sweeps(sweeps: Sequence[Any]) -> Figure:
     figure = Figure(figsize=(9, 3.9), layout="constrained")
     success, error = figure.subplots(1, 2, sharex=True)
     for number, sweep in enumerate(sweeps):
-        if not isinstance(sweep, Sweep):
-            raise InputError(f"plot takes other sweeps to compare, not {type(sweep).__name__}.")
         _draw(sweep, number % len(_COLOURS), success, error)
     success.set(title="Runs with exactly the right terms", ylim=(-0.04, 1.04))
     success.yaxis.set_major_formatter(PercentFormatter(1))
@@ -40,7 +36,7 @@ def plot_sweeps(sweeps: Sequence[Sweep]) -> Figure:
     return figure
 
 
-def _draw(sweep: Sweep, style: int, success: Axes, error: Axes) -> None:
+def _draw(sweep: Any, style: int, success: Axes, error: Axes) -> None:
     order = np.argsort(sweep.levels)
     levels, colour = sweep.levels[order], _COLOURS[style]
     line = {

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float, UInt32
 
 from .._compute import kernel
-from .._formulations.common import Task
+from .._formulations.task import Task
 from .._sampler import Prior
 from .direct import DirectPlan
 from .filter import FilterPlan

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
+from .._errors import InputError
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -43,6 +45,9 @@ class Sweep:
         """Success rate and error against the noise level, with any `others` for comparison."""
         from .plot import plot_sweeps
 
+        for sweep in others:
+            if not isinstance(sweep, Sweep):
+                raise InputError(f"plot takes other sweeps to compare, not {type(sweep).__name__}.")
         return plot_sweeps([self, *others])
 
     def __repr__(self) -> str:

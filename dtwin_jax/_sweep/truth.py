@@ -8,7 +8,7 @@ import sympy
 from jaxtyping import Float
 
 from .._errors import InputError, check_keys
-from .._model import Model
+from .._model import Model, physics_of
 from .._problem import RegressionProblem
 from .._subsets import Constraints, best_of_each_size
 from .._terms import Term, show
@@ -24,7 +24,7 @@ def true_coefficients(
     wanted = _summands(
         {
             name: sympy.Add(
-                *(value * model._parse(text, "The term") for text, value in own.items())
+                *(value * physics_of(model).parse(text, "The term") for text, value in own.items())
             )
             for name, own in change.items()
         }

@@ -1,24 +1,28 @@
 """Terms are data: one SymPy expression is parsed, printed, evaluated and stored."""
 
-from .basis import Basis, affine_form, evaluate
+from .basis import Basis, affine_form, evaluate, evaluated
 from .parser import FUNCTIONS, TIME, is_name, normalise, parse, symbol
-from .printer import latex, show, show_sum
-from .term import Term, Unknown, canonical
+from .printer import latex, primed, show, show_sum, unprimed
+from .term import DiffusionTerm, Term, Unknown, canonical
 
 __all__ = [
     "FUNCTIONS",
     "TIME",
     "Basis",
+    "DiffusionTerm",
     "Term",
     "Unknown",
     "affine_form",
     "canonical",
     "evaluate",
+    "evaluated",
     "is_name",
     "latex",
     "normalise",
     "parse",
+    "primed",
     "show",
     "show_sum",
     "symbol",
+    "unprimed",
 ]

@@ -110,6 +110,15 @@ def evaluate(expression: Any, values: Mapping[str, ArrayLike]) -> np.ndarray:
         return np.asarray(_apply(template, arguments, np))
 
 
+def evaluated(
+    expressions: Sequence[Any], points: Mapping[str, Float[np.ndarray, " sample"]]
+) -> Float[np.ndarray, "sample expression"]:
+    table = np.zeros((len(points["t"]), len(expressions)))
+    for column, expression in enumerate(expressions):
+        table[:, column] = evaluate(expression, points)
+    return table
+
+
 class Basis(eqx.Module):
     """Expressions as one function of a vector of variables.
 

@@ -50,11 +50,20 @@ def latex(expression: Any, digits: int = 5) -> str:
     """LaTeX with dots for derivatives and numbers rounded to `digits`."""
     names = {}
     for variable in expression.free_symbols:
-        stem = variable.name.rstrip("'")
-        order = len(variable.name) - len(stem)
+        stem, order = unprimed(variable.name)
         base = sympy.latex(sympy.Symbol(stem))
         names[variable] = f"\\{'d' * order}ot{{{base}}}" if order else base
     rounded = expression.xreplace(
         {number: sympy.Float(number, digits) for number in expression.atoms(sympy.Float)}
     )
     return sympy.latex(rounded, symbol_names=names)
+
+
+def primed(name: str, order: int) -> str:
+    """The name of a derivative."""
+    return name + "'" * order
+
+
+def unprimed(name: str) -> tuple[str, int]:
+    """The coordinate and the order of a derivative."""
+    return name.rstrip("'"), name.count("'")

@@ -97,3 +97,12 @@ class Unknown:
     @property
     def spread(self) -> float:
         return (self.upper - self.lower) / math.sqrt(12) if self.sd is None else self.sd
+
+
+@dataclass(frozen=True)
+class DiffusionTerm:
+    """A summand of entry (first, second) of the covariance rate of the unmeasured force."""
+
+    first: str
+    second: str
+    expression: Any

@@ -11,7 +11,7 @@ from ..._kalman.arrays import Belief
 from ..._model import Dynamics
 from ..._subsets import Constraints, projected
 from ..._terms import FUNCTIONS, TIME, Term, affine_form, evaluate, show, symbol
-from ..common import Task
+from ..task import Task
 from .selection import Selection, select
 
 _PROBE_COST = 4.0
@@ -69,9 +69,10 @@ def patchwork(terms: Sequence[Term], active: np.ndarray) -> set[str]:
 
 def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term, str]]:
     """Kinks, dead zones, saturations and drifts in each state and along each link."""
-    places = [Term(symbol(state), ((state.rstrip("'"), 1.0),)) for state in task.model.states] + [
-        t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None
-    ]
+    places = [
+        Term(symbol(state), ((task.layout.coordinate_of[state], 1.0),))
+        for state in task.model.states
+    ] + [t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None]
     few = len(places) <= _MOST_VARIABLES
     for place in places:
         values = evaluate(place.expression, points)

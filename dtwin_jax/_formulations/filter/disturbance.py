@@ -12,9 +12,9 @@ from ..._kalman.guess import Guess
 from ..._kalman.noise import Levels, Limits, fit_noise, misfit_and_gradient, noise_of
 from ..._kalman.passes import Filter
 from ..._kalman.segments import Segment
-from ..._model import Model
-from ..._terms import symbol
-from ..common import DiffusionTerm, Task
+from ..._model import Model, layout_of
+from ..._terms import DiffusionTerm, symbol
+from ..task import Task
 
 _CLEANEST = 1e-5  # sensor noise as a share of the signal, below which rounding would be fitted
 _NEGLIGIBLE = 2.5  # loss of log-likelihood for which a diffusion term is let go
@@ -37,7 +37,7 @@ def first_levels(
     sensor_floor = (_CLEANEST * rough.sensor_size) ** 2
     force = np.log(0.1 * rough.force_size**2 / rough.frequency)
     measured = {variable.name for each in sensors.values() for variable in each.free_symbols}
-    felt = np.array([name in measured for name in model._highest])
+    felt = np.array([name in measured for name in layout_of(model).highest])
     diffusion = np.full((len(force), 1 + 2 * len(model.states)), -np.inf)
     diffusion[:, 0] = force - 8 * felt
     levels = Levels(

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._errors import Caveat
 from ..._problem import RegressionProblem
-from ..common import Formulated, Part, Task
+from ..common import Formulated, Part
+from ..task import Task
 from ..whiteness import whiteness_caveats
 from .adequacy import adequacy_caveats
 from .disturbance import diffusion_of

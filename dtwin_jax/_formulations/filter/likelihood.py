@@ -13,7 +13,7 @@ from ..._kalman.arrays import Belief, Block, Parameters
 from ..._kalman.kernels import run_filter
 from ..._kalman.noise import DIFFUSE
 from ..._model import Dynamics
-from ..common import Task
+from ..task import Task
 from .selection import Selection, columns_of
 
 _ROUGH_DRAWS = 400

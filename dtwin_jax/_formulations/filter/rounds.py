@@ -12,9 +12,10 @@ from ..._kalman.guess import first_belief, guess
 from ..._kalman.noise import Levels, fit_noise, misfit_and_gradient, noise_of, revived
 from ..._kalman.passes import Filter
 from ..._kalman.segments import segments_of
-from ..._model import Dynamics
+from ..._model import Dynamics, physics_of
 from ..._subsets import Constraints
-from ..common import Task, screen
+from ..common import screen
+from ..task import Task
 from ..whiteness import whiteness_caveats
 from .adequacy import patchwork
 from .disturbance import first_levels, sparse_diffusion, with_given_diffusion
@@ -61,7 +62,9 @@ class Rounds:
         self.caveats: list[Caveat] = []
         self.narrower = [start.covariance for start in starts]
         # A coordinate that the nominal model does not depend on has its origin from its sensor.
-        felt = {variable.name for force in model._forces for variable in force.free_symbols}
+        felt = {
+            variable.name for force in physics_of(model).forces for variable in force.free_symbols
+        }
         self.anchored = set(model.equations) - felt
         self.open_shapes = list(SHAPES)[::-1] if model.inputs and not task.input_shape else []
         self.count = 0
@@ -180,7 +183,7 @@ class Rounds:
     def points(self, fitted: Filter) -> dict[str, np.ndarray]:
         """Time, filtered states and inputs at every sample."""
         columns = [fitted.gathered("time"), *fitted.states.T, *fitted.gathered("inputs")[:, 0].T]
-        return dict(zip(self.task.model._variables, columns, strict=True))
+        return dict(zip(self.task.layout.variables, columns, strict=True))
 
     def _search_unknowns(self) -> None:
         """Scan the ranges of unknowns whose terms are not in yet: no slope leads them there."""

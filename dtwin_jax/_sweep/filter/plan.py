@@ -11,8 +11,9 @@ from jax.scipy import fft
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._errors import InputError
-from ..._formulations.common import Task, screen
+from ..._formulations.common import preferences_of, screen
 from ..._formulations.filter.rounds import MOST_SUBSTEPS, OFFSET_COST, Rounds
+from ..._formulations.task import Task
 from ..._inputs import polynomials
 from ..._kalman.arrays import Belief, Block
 from ..._kalman.kernels import PARTS
@@ -21,7 +22,6 @@ from ..._kalman.passes import Filter
 from ..._model import Dynamics
 from ..._sampler import Preferences
 from ..._subsets import Constraints
-from ..._update import preferences_of
 from ..noise import Banded, channels_of, noise_on
 from ..posterior import Regressions
 from .rounds import Setting, settled_regression

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import Caveat, InputError
-from .._twin.meaning import number
-from .._twin.printout import warning_lines
+from .._findings.meaning import number
+from .._findings.printout import warning_lines
 from .times import At, date_after
 
 

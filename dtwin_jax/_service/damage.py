@@ -14,14 +14,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._compute import fused, kernel
 from .._errors import Caveat, InputError
+from .._findings import Findings
+from .._findings.meaning import number
 from .._forecast.forecast import REACH, drawn_states, posterior_system
 from .._forecast.solver import Draw, Interval, System
 from .._kalman.arrays import Belief
+from .._model import layout_of, physics_of
 from .._reliability.limits import parse_limit
 from .._reliability.loads import Loading, resolve_load
 from .._terms import evaluate
-from .._twin import Findings, Twin
-from .._twin.meaning import number
 from .life import RemainingLife
 
 _HORIZON = 1e9  # seconds, about 30 years
@@ -35,19 +36,25 @@ _OF_WAY, _OF_DAMAGE = 0.04, 0.15
 
 
 def life_from_damage(
-    twin: Twin, limit: str, load: Any, horizon: float | None, seed: int
+    found: Findings, limit: str, load: Any, horizon: float | None, seed: int
 ) -> RemainingLife:
-    found, model, horizon = twin._findings, twin.nominal, horizon or _HORIZON
+    model, horizon = found.nominal, horizon or _HORIZON
     expression = parse_limit(model, limit)
     named = sorted(variable.name for variable in expression.free_symbols)
-    if swinging := [name for name in named if model._orders.get(name) != 1]:
+    if swinging := [name for name in named if layout_of(model).orders.get(name) != 1]:
         raise InputError(
             f"{swinging[0]} is not a damage state, which has a first-order equation, as q' = 0. "
             f"For a limit on the motion use failure_probability; for one on the coefficient of the "
             f"term {swinging[0]}, write [{swinging[0]}]."
         )
-    static = [n for n, force in zip(model.equations, model._forces, strict=True) if force.is_zero]
-    slow = [n for n in model.states if n in named or (n in static and model._orders[n] == 1)]
+    static = [
+        n
+        for n, force in zip(model.equations, physics_of(model).forces, strict=True)
+        if force.is_zero
+    ]
+    slow = [
+        n for n in model.states if n in named or (n in static and layout_of(model).orders[n] == 1)
+    ]
     columns = [model.states.index(name) for name in slow]
 
     def margin(damage: np.ndarray) -> np.ndarray:
@@ -61,7 +68,7 @@ def life_from_damage(
     if start > 0:
         reason = f"The limit is passed already: the record ends with {now}."
         return dataclasses.replace(none, reason=reason, draws=np.zeros(_DRAWS), survival=0.0)
-    driven = {name for estimate in twin.terms for name in estimate.equations}
+    driven = {name for k in np.flatnonzero(found.selected) for name in found.terms[k].equations}
     if all(name in static and name not in driven for name in named):
         reason = f"No law of growth was found for {', '.join(named)}: the record shows no trend."
         return dataclasses.replace(none, reason=reason)
@@ -82,13 +89,13 @@ def life_from_damage(
         return dataclasses.replace(result, reason=reason, warnings=loading.caveats)
     how = "with growth averaged over cycles" if run.jumped else "step by step"
     reason = f"From {len(draws)} posterior draws, simulated {how} from {now}."
-    caveats = (*loading.caveats, *_caveats(twin, run, slow))
+    caveats = (*loading.caveats, *_caveats(found, run, slow))
     return dataclasses.replace(result, reason=reason, draws=draws, warnings=caveats)
 
 
-def _caveats(twin: Twin, run: "_Run", slow: list[str]) -> list[Caveat]:
+def _caveats(found: Findings, run: "_Run", slow: list[str]) -> list[Caveat]:
     caveats = [
-        c for c in twin.warnings if c.code in ("rival_terms", "no_convergence", "simplified")
+        c for c in found.caveats if c.code in ("rival_terms", "no_convergence", "simplified")
     ]
     if run.diverged:
         message = (
@@ -98,7 +105,7 @@ def _caveats(twin: Twin, run: "_Run", slow: list[str]) -> list[Caveat]:
         caveats.append(Caveat("diverged", message))
     reached = np.median(run.at_failure[np.isfinite(run.lives)], axis=0)
     for name, value in zip(slow, reached, strict=True):
-        low, high = twin._findings.ranges[name]
+        low, high = found.ranges[name]
         if abs(value - (low + high) / 2) > 1.5 * (high - low):
             message = (
                 f"The law of growth was found for {name} from {low:.3g} to {high:.3g}, and is used "

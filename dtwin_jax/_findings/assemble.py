@@ -7,15 +7,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._errors import Caveat
-from .._formulations.common import Formulated, Part, Task
+from .._formulations.common import Formulated, Part
+from .._formulations.task import Task
 from .._problem import RegressionProblem
 from .._sampler import Posterior
 from .._subsets import Constraints, best_of_each_size, projected
 from .._terms import evaluate
-from .findings import Findings
+from .findings import Z95, Findings
 
 KEPT_DRAWS = 2000
-Z95 = 1.959964
 _KEPT_SAMPLES = 2000
 _FEW_DRAWS = 40
 # A rung takes a term that is e times less plausible only if that leaves 1/6 less unexplained.

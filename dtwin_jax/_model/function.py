@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError
-from .._model import Dynamics, Model
+from .dynamics import Dynamics
+from .model import Model
 
 
 @jax.jit

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .._model import Model
+from .._model import Model, physics_of
 from .._terms import Term, canonical, evaluate, symbol
 from .findings import Findings
 
@@ -70,15 +70,19 @@ def _numbers(model: Model, term: Term) -> Iterator[tuple[str, float, list[Any]]]
     for name, value in model.parameters.items():
         parameter = symbol(name)
         holders = [
-            n for n, r in zip(model.equations, model._residuals, strict=True) if r.has(parameter)
+            n
+            for n, r in zip(model.equations, physics_of(model).residuals.values(), strict=True)
+            if r.has(parameter)
         ]
         if set(holders) == set(term.equations):
-            slopes = [-residual.diff(parameter) for residual in model._residuals]
+            slopes = [
+                -residual.diff(parameter) for residual in physics_of(model).residuals.values()
+            ]
             if not any(slope.has(parameter) for slope in slopes):
-                yield name, value, [model._numeric(slope) for slope in slopes]
+                yield name, value, [physics_of(model).valued(slope) for slope in slopes]
     if len(term.loads) == 1:
         row = list(model.equations).index(term.equations[0])
-        for part in sympy.Add.make_args(model._forces[row]):
+        for part in sympy.Add.make_args(physics_of(model).forces[row]):
             factor, shape = canonical(part)
             slopes = [
                 np.sign(factor) * shape if r == row else sympy.S.Zero
@@ -112,7 +116,9 @@ def statements(findings: Findings) -> list[str]:
         elif term.meaning:
             # Stiffness and damping are positive when they resist, however the equation is written.
             row = list(model.equations).index(term.equations[0])
-            resisting = -np.sign(np.mean(evaluate(model._mass[row][row], findings.points)))
+            resisting = -np.sign(
+                np.mean(evaluate(physics_of(model).mass[row][row], findings.points))
+            )
             lines.append(f"{term.place}: {term.meaning} {plus_minus(resisting * mean, sd)}")
         else:
             lines.append(

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import Caveat, InputError
-from .._twin.meaning import number
+from .._findings.meaning import number
 from .condition import Condition
-from .history import History
 from .life import RemainingLife
+from .timeline import Timeline
 from .times import is_date
 from .trend import DRAWS, FEWEST, SURE, can_have_trend
 
@@ -21,10 +21,10 @@ _BISECTIONS = 20
 
 
 def life_from_trends(
-    history: History, condition: Condition, horizon: float | None, seed: int
+    history: Timeline, condition: Condition, horizon: float | None, seed: int
 ) -> RemainingLife:
-    last, series = history.inspections[-1], condition.series
-    span, rng = last.time - history.inspections[0].time, np.random.default_rng(seed)
+    last, series = history.entries[-1], condition.series
+    span, rng = last.time - history.entries[0].time, np.random.default_rng(seed)
     unit = "days" if is_date(last.at) else "units of service time"
     none = RemainingLife(condition.text, "", _unit=unit, _last=last.at)
     latest = {n: rng.normal(s.mean[-1], s._sd[-1], DRAWS) for n, s in series.items()}
@@ -36,7 +36,7 @@ def life_from_trends(
         return dataclasses.replace(none, reason=reason)
 
     # Seeds differ, so that the draws of two quantities are independent.
-    trends = {name: history._trend(s, seed + k) for k, (name, s) in enumerate(series.items())}
+    trends = {name: history.trend(s, seed + k) for k, (name, s) in enumerate(series.items())}
 
     def margin(ahead: np.ndarray) -> np.ndarray:
         return condition.margin({n: trend._paths(last.time + ahead) for n, trend in trends.items()})
@@ -73,7 +73,7 @@ def life_from_trends(
             "another shape by then. Inspect again well before."
         )
         caveats.append(Caveat("far_extrapolation", message))
-    reason = f"From the trend over {len(history.inspections)} inspections. {story}"
+    reason = f"From the trend over {len(history.entries)} inspections. {story}"
     return dataclasses.replace(found, reason=reason, draws=draws, warnings=tuple(caveats))
 
 

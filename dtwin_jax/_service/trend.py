@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from .._compute import double_precision
 from .._errors import InputError
-from .._twin.meaning import plus_minus
+from .._findings.meaning import plus_minus
 from .coefficients import Coefficient
 from .evidence import PARTICLES, posterior
 from .shapes import CURVES, GROWING, PRIOR, Data

@@ -2,31 +2,31 @@
 
 import math
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._errors import Caveat
-from .._twin.meaning import Move, plus_minus
-from .._twin.printout import table, warning_lines
-from .coefficients import parameter_terms
+from .._findings.meaning import Move, plus_minus
+from .._findings.printout import as_dict as twin_as_dict
+from .._findings.printout import one_line, table, warning_lines
+from .timeline import Timeline
 from .times import plain, shown
 from .trend import can_have_trend
-
-if TYPE_CHECKING:
-    from .history import History
 
 _ROWS_SHOWN = 12
 _HARMLESS = ("reading", "unused_columns", "missing_samples")
 
 
-def verdict(history: "History") -> str:
-    inspections = history.inspections
+def verdict(history: Timeline) -> str:
+    inspections = history.entries
     count, last = len(inspections), inspections[-1]
     alarms = [index for index, inspection in enumerate(inspections) if inspection.alarm]
     if not alarms:
         span = f"{count} inspections, up to" if count > 1 else "the one inspection, at"
-        doubt = f" The last one hints at a change ({last.changed:.2f})." * (last.changed >= 0.5)
+        doubt = f" The last one hints at a change ({last.findings.changed:.2f})." * (
+            last.findings.changed >= 0.5
+        )
         return f"No alarm in {span} {shown(last.at)}.{doubt}"
     since = f"The first alarm was at {shown(inspections[alarms[0]].at)}"
     since += (
@@ -39,13 +39,10 @@ def verdict(history: "History") -> str:
     return f"No alarm at the last inspection, but at {len(alarms)} before it. {since}"
 
 
-def statements(history: "History") -> list[str]:
+def statements(history: Timeline) -> list[str]:
     """For each term that has appeared: where, how much, since when and how fast."""
-    findings, lines = history.inspections[-1].twin._findings, []
-    parameters = {term.identity: name for name, (term, _) in parameter_terms(findings).items()}
-    for term, onset in history._appeared.items():
-        name = parameters.get(term.identity)
-        series = history.coefficient(name or term.name, term.equations[0])
+    lines = []
+    for term, (name, series) in history.followed.items():
         last = np.flatnonzero(np.isfinite(series.mean))[-1]
         mean, sd = float(series.mean[last]), float(series._sd[last])
         size = f"{series.label}, coefficient {plus_minus(mean, sd)}"
@@ -53,33 +50,31 @@ def statements(history: "History") -> list[str]:
             nominal = history.nominal.parameters[name]
             size = str(Move(name, nominal, mean - nominal, sd))
         where = f"{term.place}: {term.meaning} " if term.meaning else ""
-        lines.append(f"{where}{size}, first seen at {shown(onset.at)}")
+        lines.append(f"{where}{size}, first seen at {shown(history.appeared[term].at)}")
         if can_have_trend(series):
-            lines.append(f"  {history._trend(series)._in_words()}")
+            lines.append(f"  {history.trend(series)._in_words()}")
     return lines
 
 
-def inspection_rows(history: "History") -> list[tuple[str, ...]]:
+def inspection_rows(history: Timeline) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("at", "changed", "since previous", "alarm", "perturbation")]
-    for inspection in history.inspections:
-        twin, since = inspection.twin, inspection.changed_since_previous
-        parts = twin._perturbation(twin._findings.coefficients, 4)
-        terms = [p if len(parts) == 1 else f"{n}: {p}" for n, p in parts.items() if p != "0"]
-        text = "; ".join(terms)
+    for inspection in history.entries:
+        found, since = inspection.findings, inspection.changed_since_previous
+        text = one_line(found, found.coefficients)
         rows.append(
             (
                 shown(inspection.at),
-                f"{inspection.changed:.2f}",
+                f"{inspection.findings.changed:.2f}",
                 "" if since is None else f"{since:.2f}",
                 "ALARM" if inspection.alarm else "",
-                text if len(text) <= 60 else f"{len(twin.terms)} terms",
+                text if len(text) <= 60 else f"{found.selected.sum()} terms",
             )
         )
     return rows
 
 
-def history_caveats(history: "History") -> list[Caveat]:
-    inspections, caveats = history.inspections, []
+def history_caveats(history: Timeline) -> tuple[Caveat, ...]:
+    inspections, caveats = history.entries, [*history.notes]
     if len(inspections) > 1 and all(inspection.alarm for inspection in inspections):
         message = (
             "Every inspection differs from the nominal model, the first included. If the machine "
@@ -89,7 +84,7 @@ def history_caveats(history: "History") -> list[Caveat]:
     counts = Counter(
         code
         for inspection in inspections
-        for code in dict.fromkeys(caveat.code for caveat in inspection.twin.warnings)
+        for code in dict.fromkeys(caveat.code for caveat in inspection.findings.caveats)
         if code not in _HARMLESS
     )
     if counts:
@@ -99,22 +94,22 @@ def history_caveats(history: "History") -> list[Caveat]:
             "Read them in each inspection's twin."
         )
         caveats.append(Caveat("inspection_warnings", message))
-    return caveats
+    return tuple(caveats)
 
 
-def as_text(history: "History") -> str:
+def as_text(history: Timeline) -> str:
     header, *rows = inspection_rows(history)
     if len(rows) > _ROWS_SHOWN:
         rows = [("...", "", "", "", f"{len(rows) - _ROWS_SHOWN} earlier"), *rows[-_ROWS_SHOWN:]]
     sections = [
         [verdict(history), *(f"  {line}" for line in statements(history))],
         table([header, *rows]),
-        warning_lines(history.warnings),
+        warning_lines(history_caveats(history)),
     ]
     return "\n\n".join("\n".join(section) for section in sections if section)
 
 
-def as_dict(history: "History") -> dict[str, Any]:
+def as_dict(history: Timeline) -> dict[str, Any]:
     onsets, coefficients, trends = [], [], []
     for (term, equation), inspection in history.onsets.items():
         names, series = {"term": term, "equation": equation}, history.coefficient(term, equation)
@@ -126,19 +121,19 @@ def as_dict(history: "History") -> dict[str, Any]:
         }
         coefficients.append({**names, **columns})
         if can_have_trend(series):
-            trends.append({**names, **history._trend(series).to_dict()})
+            trends.append({**names, **history.trend(series).to_dict()})
     return {
         "inspections": [
             {
-                **inspection.twin.to_dict(),
+                **twin_as_dict(inspection.findings),
                 "at": plain(inspection.at),
                 "changed_since_previous": inspection.changed_since_previous,
                 "alarm": inspection.alarm,
             }
-            for inspection in history.inspections
+            for inspection in history.entries
         ],
         "onsets": onsets,
         "coefficients": coefficients,
         "trends": trends,
-        "warnings": [vars(caveat).copy() for caveat in history.warnings],
+        "warnings": [vars(caveat).copy() for caveat in history_caveats(history)],
     }

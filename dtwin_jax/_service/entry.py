@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import expit, logsumexp
 
-from .._twin import Findings, Twin
-from .times import At, shown
+from .._findings import Findings
+from .times import At
 
 ALARM = 0.95
 _PRIOR_ODDS = 0.1  # of a change between two inspections
@@ -22,9 +22,15 @@ class Likelihood:
 
     def __init__(self, findings: Findings) -> None:
         self.findings = findings
-        informed = np.diag(findings.gram) > 0
-        self.columns = {t.identity: k for k, t in enumerate(findings.terms) if informed[k]}
-        self.selected = [term for term, k in self.columns.items() if findings.selected[k]]
+
+    @functools.cached_property
+    def columns(self) -> dict[Any, int]:
+        informed = np.diag(self.findings.gram) > 0
+        return {t.identity: k for k, t in enumerate(self.findings.terms) if informed[k]}
+
+    @functools.cached_property
+    def selected(self) -> list[Any]:
+        return [term for term, k in self.columns.items() if self.findings.selected[k]]
 
     def among(self, terms: Collection[Any]) -> list[Any]:
         """Those of `terms` of which this inspection says something."""
@@ -49,43 +55,25 @@ def _inverse(correlation: Float[np.ndarray, "term term"]) -> Float[np.ndarray, "
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Entry:
-    """What a history stores of an inspection. `digest` identifies the records."""
+    """An inspection. `digest` identifies its records; a timeline sets `time` and `previous`."""
 
     at: At
-    twin: Twin
+    findings: Findings
     digest: str
+    time: float = 0.0
+    previous: Likelihood | None = None
 
     @functools.cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.twin._findings)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Inspection:
-    """`time` is `at` as a number; dates count in days from the first inspection."""
-
-    at: At
-    time: float
-    twin: Twin
-    _own: Likelihood = field(kw_only=True)
-    _previous: Likelihood | None = field(kw_only=True)
-
-    @property
-    def changed(self) -> float:
-        """The probability that the system differs from the nominal model."""
-        return self.twin.changed
+        return Likelihood(self.findings)
 
     @functools.cached_property
     def changed_since_previous(self) -> float | None:
-        """The probability that it differs from what the inspection before found."""
-        return None if self._previous is None else _difference(self._previous, self._own)
+        return None if self.previous is None else _difference(self.previous, self.likelihood)
 
     @property
     def alarm(self) -> bool:
-        return self.changed >= ALARM
-
-    def __repr__(self) -> str:
-        return f"<Inspection at {shown(self.at)}: changed {self.changed:.2f}, alarm {self.alarm}>"
+        return self.findings.changed >= ALARM
 
 
 def _difference(before: Likelihood, after: Likelihood) -> float:

@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._model import Model
 from .._terms import evaluate, parse
 from .coefficients import Coefficient, parameter_terms
-from .history import History
+from .timeline import Timeline
 
 _COMPARISON = re.compile(r"(<=|>=|[<>≤≥])")
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]")
@@ -55,10 +55,10 @@ class Condition:
     fixed: Mapping[str, float]
 
     @classmethod
-    def of(cls, history: History, text: str) -> "Condition":
+    def of(cls, history: Timeline, text: str) -> "Condition":
         model, series, fixed = history.nominal, {}, {}
         expression, terms = _parsed(model, text)
-        movable = parameter_terms(history.inspections[-1].twin._findings)
+        movable = parameter_terms(history.entries[-1].findings)
         for name in sorted(variable.name for variable in expression.free_symbols):
             if name in terms:
                 term, *equation = re.split(r"\s+in\s+", terms[name].strip(), maxsplit=1)

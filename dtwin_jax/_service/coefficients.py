@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import InputError, one_of, suggest
+from .._findings import Z95, Findings
+from .._findings.meaning import label, moves
+from .._model import physics_of
 from .._terms import Term, canonical, normalise
-from .._twin import Findings
-from .._twin.assemble import Z95
-from .._twin.meaning import label, moves
-from .inspection import Inspection
+from .entry import Entry
 
 _NEEDED = 3.5  # standard errors from zero, beside the other terms
 
@@ -37,7 +37,7 @@ class Coefficient:
         return (self.upper - self.lower) / (2 * Z95)
 
 
-def appeared(inspections: Sequence[Inspection]) -> dict[Term, Inspection]:
+def appeared(inspections: Sequence[Entry]) -> dict[Term, Entry]:
     """The terms selected under an alarm, each with the first inspection that shows it.
 
     A look-alike that won one inspection by chance is dropped, or it would blur the true term.
@@ -45,14 +45,14 @@ def appeared(inspections: Sequence[Inspection]) -> dict[Term, Inspection]:
     alarmed = [inspection for inspection in inspections if inspection.alarm]
     terms: dict[Any, Term] = {}
     votes: dict[Any, float] = {}
-    for own in (inspection._own for inspection in alarmed):
+    for own in (inspection.likelihood for inspection in alarmed):
         for term in own.selected:
             terms[term] = own.findings.terms[own.columns[term]]
             votes[term] = votes.get(term, 0.0) + own.findings.pip[own.columns[term]]
 
-    def needed(inspection: Inspection) -> set[Any]:
-        known = inspection._own.among(terms)
-        mean, covariance = inspection._own.fit(known)
+    def needed(inspection: Entry) -> set[Any]:
+        known = inspection.likelihood.among(terms)
+        mean, covariance = inspection.likelihood.fit(known)
         clear = mean**2 > _NEEDED**2 * np.diag(covariance)
         return {term for term, is_clear in zip(known, clear, strict=True) if is_clear}
 
@@ -66,7 +66,7 @@ def appeared(inspections: Sequence[Inspection]) -> dict[Term, Inspection]:
         terms[term]: next(
             inspection
             for inspection, each in zip(alarmed, needs, strict=True)
-            if term in each or term in inspection._own.selected
+            if term in each or term in inspection.likelihood.selected
         )
         for term in terms
     }
@@ -86,10 +86,10 @@ def parameter_terms(findings: Findings) -> dict[str, tuple[Term, float]]:
 
 
 def coefficient(
-    inspections: Sequence[Inspection], changed: Sequence[Term], name: str, equation: str | None
+    inspections: Sequence[Entry], changed: Sequence[Term], name: str, equation: str | None
 ) -> Coefficient:
     """Each inspection is fitted with the same terms, so that its values can be compared."""
-    findings = inspections[-1].twin._findings
+    findings = inspections[-1].findings
     model, held = findings.nominal, [term.identity for term in changed]
     if equation is not None:
         one_of(equation, model.equations, "equation")
@@ -111,7 +111,7 @@ def coefficient(
         scale /= canonical(terms[0].expression)[0]
     wanted = [term.identity for term in terms]
     rows = np.full((len(inspections), 3), np.nan)
-    for row, own in zip(rows, (inspection._own for inspection in inspections), strict=True):
+    for row, own in zip(rows, (inspection.likelihood for inspection in inspections), strict=True):
         if known := own.among(wanted):
             mean, covariance = own.fit(list(dict.fromkeys([*known, *own.among(held)])))
             columns, count = [own.columns[term] for term in known], len(known)
@@ -130,12 +130,12 @@ def _size(term: Term, equation: str) -> float:
 
 
 def _matches(
-    inspections: Sequence[Inspection], held: Sequence[Any], name: str, equation: str | None
+    inspections: Sequence[Entry], held: Sequence[Any], name: str, equation: str | None
 ) -> tuple[list[Term], str, float]:
     """The terms that `name` means, their equation, and the first one's ratio to `name`."""
-    found = [inspection.twin._findings for inspection in inspections]
+    found = [inspection.findings for inspection in inspections]
     unknowns = {unknown.name for findings in found for unknown in findings.unknowns}
-    factor, shape = canonical(found[-1].nominal._parse(name, "The term", unknowns))
+    factor, shape = canonical(physics_of(found[-1].nominal).parse(name, "The term", unknowns))
     library = {term.identity: term for findings in found for term in findings.terms}
     alike = [
         term

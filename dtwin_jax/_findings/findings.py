@@ -1,0 +1,66 @@
+"""The data of a twin."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._errors import Caveat
+from .._model import Model
+from .._terms import DiffusionTerm, Term, Unknown
+
+Z95 = 1.959964
+
+
+@dataclass(frozen=True)
+class Findings:
+    nominal: Model
+    method: str
+    terms: tuple[Term, ...]
+    unknowns: tuple[Unknown, ...]
+    changed: float
+    selected: Bool[np.ndarray, " term"]
+    pip: Float[np.ndarray, " term"]
+    summary: Float[np.ndarray, "4 term"]  # mean, sd, lower, upper; NaN for a term set aside
+    draws: Float[np.ndarray, "draw term"]
+    unknown_values: Float[np.ndarray, " unknown"]
+    unknown_draws: Float[np.ndarray, "draw unknown"]
+    # The log-likelihood of coefficients c is c @ moment - c @ gram @ c / 2.
+    gram: Float[np.ndarray, "term term"]
+    moment: Float[np.ndarray, " term"]
+    rungs: Float[np.ndarray, "rung term"]
+    rung_scores: Float[np.ndarray, "rung 2"]  # share explained, free-run error
+    diffusion_terms: tuple[DiffusionTerm, ...]
+    diffusion_values: Float[np.ndarray, " diffusion"]
+    diffusion_draws: Float[np.ndarray, "draw diffusion"]
+    diffusion: dict[str, float]
+    sensor_noise: dict[str, float]
+    sensor_offsets: dict[str, float]
+    input_noise: dict[str, float]
+    input_shape: str
+    longest_step: float
+    sample_step: float
+    sample_count: int
+    ranges: dict[str, list[float]]
+    points: dict[str, Float[np.ndarray, " point"]]  # time, states and inputs, thinned evenly
+    fit_time: Float[np.ndarray, " sample"]
+    fit: dict[str, Float[np.ndarray, "3 sample"]]  # measured, expected, standardised residual
+    final_state: Float[np.ndarray, " state"]
+    final_covariance: Float[np.ndarray, "state state"]
+    caveats: tuple[Caveat, ...]
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, " term"]:
+        return np.where(self.selected, self.summary[0], 0.0)
+
+
+class HasFindings(Protocol):
+    """A `Twin`, as the layers below it see it."""
+
+    _findings: Findings
+
+
+def findings_of(twin: Any) -> Findings | None:
+    """Those of a twin; None for anything else."""
+    return getattr(twin, "_findings", None)

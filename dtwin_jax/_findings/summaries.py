@@ -1,0 +1,138 @@
+"""Findings as estimates, equations and a ladder of shorter ones."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from jaxtyping import Float
+
+from .._errors import Caveat
+from .._subsets import covariance_root
+from .._terms import show_sum, symbol
+from .findings import Z95, Findings
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A term's coefficient, given that the term is present, with its 95% interval.
+
+    `equations` maps each equation the term acts in to the factor it has there.
+    """
+
+    term: str
+    equations: Mapping[str, float]
+    pip: float
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+    selected: bool
+    place: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The best perturbation with this many terms."""
+
+    terms: int
+    explained: float  # of what the full perturbation explains
+    free_run_error: float  # as a share of the sensors' deviations; infinite if the run diverged
+    perturbation: Mapping[str, str]
+
+
+def estimates(found: Findings) -> tuple[Estimate, ...]:
+    rows = (found.pip.tolist(), found.summary.T.tolist(), found.selected.tolist())
+    return tuple(
+        Estimate(
+            term.name, dict(term.loads), pip, mean, sd, low, high, on, term.place, term.meaning
+        )
+        for term, pip, (mean, sd, low, high), on in zip(found.terms, *rows, strict=True)
+    )
+
+
+def selected_unknowns(found: Findings) -> dict[str, dict[str, float]]:
+    chosen = [found.terms[k].expression for k in np.flatnonzero(found.selected)]
+    return {
+        unknown.name: {
+            "mean": float(value),
+            "sd": float(draws.std()),
+            "lower": float(np.quantile(draws, 0.025)),
+            "upper": float(np.quantile(draws, 0.975)),
+        }
+        for unknown, value, draws in zip(
+            found.unknowns, found.unknown_values, found.unknown_draws.T, strict=True
+        )
+        if any(expression.has(symbol(unknown.name)) for expression in chosen)
+    }
+
+
+def perturbation(
+    found: Findings, coefficients: Float[np.ndarray, " term"], digits: int | None = None
+) -> dict[str, str]:
+    values = {
+        symbol(unknown.name): sympy.Float(float(f"{value:.{digits or 17}g}"))
+        for unknown, value in zip(found.unknowns, found.unknown_values, strict=True)
+    }
+    present = [(found.terms[k], coefficients[k]) for k in np.flatnonzero(coefficients)]
+    return {
+        name: show_sum(
+            (
+                (coefficient * dict(term.loads)[name], term.expression.xreplace(values))
+                for term, coefficient in present
+                if name in term.equations
+            ),
+            digits,
+        )
+        for name in found.nominal.equations
+    }
+
+
+def equations(found: Findings, digits: int | None = None) -> dict[str, str]:
+    updated = {}
+    for name, added in perturbation(found, found.coefficients, digits).items():
+        left, right = (side.strip() for side in found.nominal.equations[name].split("="))
+        if right == "0" or added == "0":
+            right = added if right == "0" else right
+        else:
+            right += f" - {added[1:]}" if added.startswith("-") else f" + {added}"
+        updated[name] = f"{left} = {right}"
+    return updated
+
+
+def ladder(found: Findings) -> tuple[Rung, ...]:
+    return tuple(
+        Rung(int(np.count_nonzero(rung)), float(share), float(error), perturbation(found, rung))
+        for rung, (share, error) in zip(found.rungs, found.rung_scores, strict=True)
+    )
+
+
+def simplified(found: Findings, terms: int, seed: int = 0) -> Findings:
+    """The findings of the highest rung with at most this many terms."""
+    kept = np.count_nonzero(found.rungs, axis=1) <= terms
+    if kept.all():
+        return found
+    values = found.rungs[kept][-1] if kept.any() else np.zeros(len(found.terms))
+    chosen = values != 0
+    root = covariance_root(found.gram[np.ix_(chosen, chosen)])
+    draws = np.tile(values, (len(found.draws), 1))
+    draws[:, chosen] += np.random.default_rng(seed).normal(size=(len(draws), len(root))) @ root
+    mean, sd = values[chosen], np.linalg.norm(root, axis=0)
+    summary = found.summary.copy()
+    summary[:, chosen] = mean, sd, mean - Z95 * sd, mean + Z95 * sd
+    message = (
+        f"This is the rung of {chosen.sum()} terms; its intervals and bands do not allow for "
+        "the terms left out. Predict with the full twin."
+    )
+    others = [caveat for caveat in found.caveats if caveat.code != "simplified"]
+    return dataclasses.replace(
+        found,
+        selected=chosen,
+        summary=summary,
+        draws=draws,
+        rungs=found.rungs[kept],
+        rung_scores=found.rung_scores[kept],
+        caveats=(*others, Caveat("simplified", message)),
+    )

@@ -1,0 +1,113 @@
+"""What a formulation is given: a model, candidates, observations and settings, all checked."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, check_keys, one_of, whole_number
+from .._inputs import SHAPES
+from .._library import Library, library_of
+from .._model import Layout, Model, Physics, checked_model, layout_of, physics_of, tables_of
+from .._observations import Observations, Source, observe, prepared
+from .._terms import Term, Unknown
+
+FEWEST_SAMPLES = 20
+SETTINGS = ("sensor_noise", "input_noise", "diffusion", "input_shape", "substeps")
+
+
+@dataclass(frozen=True)
+class Task:
+    """Noise levels are standard deviations; those left out are estimated."""
+
+    model: Model
+    terms: Sequence[Term]
+    unknowns: Sequence[Unknown]
+    observations: Observations
+    sensor_noise: Mapping[str, float]
+    input_noise: Mapping[str, float]
+    diffusion: Mapping[str, float]
+    input_shape: str | None
+    substeps: int | None
+    progress: Callable[[str], None]
+
+    @property
+    def physics(self) -> Physics:
+        return physics_of(self.model)
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.model)
+
+
+def task_of(
+    nominal: Model,
+    records: Source | Sequence[Source],
+    library: Library | None,
+    rate: float | None,
+    settings: Mapping[str, Any],
+    progress: Callable[[str], None],
+) -> Task:
+    stored = tables_of(checked_model(nominal)).get("filter") or {}
+    check_keys(stored, SETTINGS, "[filter]")
+    settings = {**stored, **{key: value for key, value in settings.items() if value is not None}}
+    progress("reading")
+    sources = list(records) if isinstance(records, (list, tuple)) else [records]
+    if not sources:
+        raise InputError("The list of records is empty. Give at least one.")
+    observations = observe(nominal, [prepared(nominal, source, rate) for source in sources])
+    _check_enough(observations)
+    library = library_of(nominal) if library is None else library
+    if not isinstance(library, Library):
+        raise InputError("library must be a Library. Make one with Library.custom(model, ...).")
+    library._check_fits(nominal)
+    if not len(library):
+        raise InputError("The library is empty. Give it at least one term.")
+    shape, substeps = settings.get("input_shape"), settings.get("substeps")
+    return Task(
+        nominal,
+        library._terms,
+        library._unknowns,
+        observations,
+        _levels(settings, "sensor_noise", list(observations.sensors)),
+        _levels(settings, "input_noise", nominal.inputs),
+        _levels(settings, "diffusion", list(nominal.equations)),
+        None if shape is None else one_of(shape, SHAPES, "input_shape"),
+        None if substeps is None else whole_number(substeps, "substeps", 1, 1000),
+        progress,
+    )
+
+
+def _check_enough(observations: Observations) -> None:
+    for series in observations.series:
+        count = int(np.isfinite(series.values).any(axis=1).sum())
+        if count < FEWEST_SAMPLES:
+            raise InputError(
+                f"{series.source} has too few samples: {count} with a sensor value that is not "
+                f"NaN, and at least {FEWEST_SAMPLES} are needed. Record several periods."
+            )
+    values = np.concatenate([series.values for series in observations.series])
+    for name, samples in zip(observations.sensors, values.T, strict=True):
+        if np.isnan(samples).all():
+            raise InputError(
+                f"Every sample of the sensor {name} is NaN or empty. Remove its column."
+            )
+    if not np.any(np.nanmax(values, axis=0) > np.nanmin(values, axis=0)):
+        raise InputError(
+            f"The sensors ({', '.join(observations.sensors)}) are constant. Check that they were "
+            "connected, and record the system in motion."
+        )
+
+
+def _levels(settings: Mapping[str, Any], key: str, names: Sequence[str]) -> dict[str, float]:
+    levels = settings.get(key, {})
+    if not isinstance(levels, Mapping):
+        raise InputError(f"{key} must map names ({', '.join(names)}) to standard deviations.")
+    check_keys(levels, names, key)
+    for name, value in levels.items():
+        if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+            raise InputError(f"{key} of {name} must be a number of 0 or more, not {value!r}.")
+    return {name: float(value) for name, value in levels.items()}

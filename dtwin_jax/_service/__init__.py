@@ -1,0 +1,1 @@
+"""Service life: findings over time, their trends, and the time left until a limit."""

@@ -1,0 +1,151 @@
+"""The public face of an update's findings."""
+
+import functools
+import os
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+from jaxtyping import ArrayLike, Float
+
+from ._compute import double_precision
+from ._errors import Caveat, whole_number
+from ._findings import Estimate, Findings, Rung, printout, schema, summaries
+from ._model import Model, physics_of, tables_of
+from ._model.function import function_of
+from ._storage import write_archive
+from ._terms import latex
+
+# Diffrax and Matplotlib take seconds to import, so the methods that need them do it.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ._forecast import Forecast
+
+
+class Twin:
+    """A nominal model and the posterior of its perturbation. `update` and `load` make one."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self.nominal: Model = findings.nominal
+        self.method: str = findings.method
+        self.changed: float = findings.changed
+        self.diffusion: Mapping[str, float] = dict(findings.diffusion)
+        self.sensor_noise: Mapping[str, float] = dict(findings.sensor_noise)
+        self.sensor_offsets: Mapping[str, float] = dict(findings.sensor_offsets)
+        self.input_noise: Mapping[str, float] = dict(findings.input_noise)
+        self.input_shape: str = findings.input_shape
+        self.warnings: tuple[Caveat, ...] = findings.caveats
+
+    @functools.cached_property
+    def candidates(self) -> tuple[Estimate, ...]:
+        """Every term of the library, in the order of the columns of `draws`."""
+        return summaries.estimates(self._findings)
+
+    @property
+    def terms(self) -> tuple[Estimate, ...]:
+        """The selected terms."""
+        return tuple(estimate for estimate in self.candidates if estimate.selected)
+
+    @property
+    def draws(self) -> Float[np.ndarray, "draw candidate"]:
+        """Posterior draws of all coefficients; a term absent from a draw is exactly 0."""
+        return self._findings.draws.copy()
+
+    @property
+    def unknowns(self) -> dict[str, dict[str, float]]:
+        """`mean`, `sd`, `lower` and `upper` of each parameter inside a selected term."""
+        return summaries.selected_unknowns(self._findings)
+
+    @property
+    def perturbation(self) -> dict[str, str]:
+        """What is added to the right-hand side of each equation, in the model file's syntax."""
+        return summaries.perturbation(self._findings, self._findings.coefficients)
+
+    @property
+    def equations(self) -> dict[str, str]:
+        """The nominal equations with the perturbation added."""
+        return summaries.equations(self._findings)
+
+    @property
+    def ladder(self) -> tuple[Rung, ...]:
+        """The best perturbation of each size, up to the full one."""
+        return summaries.ladder(self._findings)
+
+    def simplified(self, terms: int, *, seed: int = 0) -> "Twin":
+        """The twin of the highest rung with at most this many terms."""
+        found = summaries.simplified(self._findings, whole_number(terms, "terms", 0), seed)
+        return self if found is self._findings else Twin(found)
+
+    @double_precision
+    def predict(
+        self,
+        time: Any,
+        inputs: Mapping[str, ArrayLike] | ArrayLike | None = None,
+        initial: Mapping[str, float] | ArrayLike | None = None,
+        *,
+        initial_sd: Mapping[str, float] | ArrayLike | None = None,
+        input_shape: str | None = None,
+        diffusion: bool = True,
+        draws: int = 400,
+        solver: str = "runge-kutta",
+        seed: int = 0,
+    ) -> "Forecast":
+        """Simulate posterior draws over `time`, from `initial` (at rest where not given).
+
+        `time` may instead be a record. It then gives the inputs, and the initial state is estimated
+        from its first 50 samples. `diffusion=False` leaves out the unmeasured force.
+        """
+        from ._forecast import forecast, scenario
+
+        setting = scenario(self._findings, time, inputs, initial, initial_sd, input_shape)
+        return forecast(self._findings, setting, diffusion, draws, solver, seed)
+
+    def to_model(self) -> Model:
+        """The updated equations as a model, to serve as the nominal one of a later update."""
+        return Model({**tables_of(self.nominal), "equations": self.equations})
+
+    def to_function(self) -> Callable[..., Any]:
+        """`f(t, state, inputs)`, the derivative of the state, for SciPy, Diffrax or `jax.jit`.
+
+        `inputs` is a sequence, a mapping, or a function of time that gives either.
+        """
+        return function_of(self.to_model())
+
+    def to_sympy(self) -> dict[str, sympy.Eq]:
+        """The updated equations. A derivative is a symbol whose name ends in primes."""
+        physics = physics_of(self.nominal)
+        parse = functools.partial(physics.parse, extra=physics.layout.highest)
+        return {
+            name: sympy.Eq(*(parse(side, name) for side in text.split("=")), evaluate=False)
+            for name, text in self.equations.items()
+        }  # pyright: ignore[reportReturnType]
+
+    def to_latex(self) -> str:
+        """The updated equations, one per line of an `aligned` environment."""
+        lines = [f"{latex(each.lhs)} &= {latex(each.rhs)}" for each in self.to_sympy().values()]
+        return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that `dtwin update --json` prints."""
+        return printout.as_dict(self._findings)
+
+    def plot(self, kind: str = "inclusion") -> "Figure":
+        """A figure: `inclusion`, `posterior`, `forces`, `fit` or `ladder`."""
+        from ._plots import twin_figure
+
+        return twin_figure(self._findings, kind)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write a self-contained HTML page."""
+        from ._report import write_twin_report
+
+        write_twin_report(self._findings, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_archive(path, schema.TWIN, schema.packed(self._findings))
+
+    def __repr__(self) -> str:
+        return printout.as_text(self._findings)
