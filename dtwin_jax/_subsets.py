@@ -1,61 +1,74 @@
 """The best model of each size, by beam search on a Gram matrix."""
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from ._candidates import Candidate
+from ._loops import EAGER, Loop, namespace, put
 from ._problem import RegressionProblem
-from ._terms import Term
 
 _WIDTH = 24
 _RIDGE = 1e-12
 _INDEPENDENT = 1e-10  # least share of a column that the others must leave unexplained
 _PATIENCE = 4  # sizes tried beyond the best so far
-MOST_TERMS = 40
+_PASSES = 5  # through the sizes: up, and then down and up twice
+_MOST_TERMS = 40
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Constraints:
     """Per column: its prior cost, and what the user demands of it."""
 
-    cost: Float[np.ndarray, " column"]
-    forced: Bool[np.ndarray, " column"]
-    allowed: Bool[np.ndarray, " column"]
-    sign: Float[np.ndarray, " column"]
+    cost: Float[Any, " column"]
+    forced: Bool[Any, " column"]
+    allowed: Bool[Any, " column"]
+    sign: Float[Any, " column"]
+    largest: int = field(metadata={"static": True})  # size of a subset
 
     @classmethod
-    def of(
-        cls, terms: Sequence[Term], usable: np.ndarray, extra: Sequence[float] = ()
-    ) -> "Constraints":
-        """For terms, followed by unconstrained columns with the costs `extra`."""
-        none = np.zeros(len(extra), bool)
-        return cls(
-            np.array([*(term.cost for term in terms), *extra]),
-            np.concatenate([usable & np.array([term.forced for term in terms], bool), none]),
-            np.concatenate([usable, np.isfinite(extra)]),
-            np.concatenate([[term.sign for term in terms], none]),
-        )
+    def of(cls, candidates: Sequence[Candidate], usable: Any = True) -> "Constraints":
+        rows = [(each.cost, each.forced, each.sign) for each in candidates]
+        cost, forced, sign = np.array(rows, float).reshape(-1, 3).T
+        largest = max(_MOST_TERMS, int(forced.sum()))
+        return cls(cost, forced > 0, np.isfinite(cost), sign, largest).only(usable)
+
+    def only(self, usable: Any) -> "Constraints":
+        forced, allowed = self.forced & usable, self.allowed & usable
+        return Constraints(self.cost, forced, allowed, self.sign, self.largest)
 
     @property
-    def mean_weight(self) -> float:
+    def mean_weight(self) -> Any:
         """Weights count relative to this, so that exotic terms do not dilute plausible ones."""
-        return float(np.exp(-self.cost[self.allowed]).mean()) if self.allowed.any() else 1.0
+        xp = namespace(self.cost, self.allowed)
+        total = xp.where(self.allowed, xp.exp(-self.cost), 0.0).sum()
+        return xp.where(total > 0, total / xp.maximum(self.allowed.sum(), 1), 1.0)
 
-    def take(self, columns: np.ndarray) -> "Constraints":
-        return Constraints(*(part[columns] for part in vars(self).values()))
 
+class Subset(NamedTuple):
+    """One, or one per size. The score is minus infinity for a size that has none."""
 
-@dataclass(frozen=True)
-class Subset:
-    coefficients: Float[np.ndarray, " column"]
-    explained: float  # of the target's sum of squares
-    score: float
+    coefficients: Float[Any, "*size column"]
+    explained: Float[Any, " *size"]  # of the target's sum of squares
+    score: Float[Any, " *size"]
 
     @property
-    def active(self) -> Bool[np.ndarray, " column"]:
+    def active(self) -> Bool[Any, "*size column"]:
         return self.coefficients != 0
+
+
+class _Beams(NamedTuple):
+    """The best subsets offered, by size. Unused places hold a column past the last."""
+
+    members: Int[Any, "size beam place"]
+    scores: Float[Any, "size beam"]
+    fresh: Bool[Any, "size beam"]  # not visited yet
 
 
 def projected(
@@ -80,90 +93,135 @@ def covariance_root(gram: Float[np.ndarray, "column column"]) -> Float[np.ndarra
 
 
 def most_probable(
-    problem: RegressionProblem,
-    constraints: Constraints,
-    variance: float,
-    start: np.ndarray | None = None,
+    problem: RegressionProblem, given: Constraints, variance: Any, start: Any, loop: Loop = EAGER
 ) -> Subset:
     """The best subset when errors have this variance; each term pays for its place and value."""
-    toll = np.log(max(constraints.allowed.sum(), 1) * constraints.mean_weight)
-    toll += 0.5 * np.log(max(problem.count / variance, 2))
-    found = best_of_each_size(problem, constraints, lambda e: e / (2 * variance), toll, start=start)
-    return max(found.values(), key=lambda subset: subset.score)
+    xp = loop.xp
+    toll = xp.log(xp.maximum(given.allowed.sum(), 1) * given.mean_weight)
+    toll += 0.5 * xp.log(xp.maximum(problem.count / variance, 2))
+    found = best_of_each_size(problem, given, lambda e: e / (2 * variance), toll, start, loop)
+    return Subset(*(part[xp.argmax(found.score)] for part in found))
 
 
 def best_of_each_size(
     problem: RegressionProblem,
-    constraints: Constraints,
-    merit: Callable[[np.ndarray], np.ndarray],
-    toll: float = 0.0,
-    largest: int = MOST_TERMS,
-    start: np.ndarray | None = None,
-) -> dict[int, Subset]:
-    """Maximise merit(explained) less the terms' costs, up, down and up again through the sizes."""
-    gram, moment = np.asarray(problem.gram), np.asarray(problem.moment)
-    allowed = constraints.allowed & np.isfinite(moment) & (np.diag(gram) > 0)
-    allowed &= np.isfinite(np.diag(gram))
-    norms = np.sqrt(np.where(allowed, np.diag(gram), 1.0))
-    gram = np.where(np.outer(allowed, allowed), gram, 0.0) / np.outer(norms, norms)
-    moment = np.where(allowed, moment, 0.0) / norms
-    cost = np.where(allowed, constraints.cost + toll, 0.0)
-    forced = constraints.forced & allowed
-    pending: dict[int, dict[tuple[int, ...], float]] = {}
-    visited: set[tuple[int, ...]] = set()
-    best: dict[int, Subset] = {}
+    given: Constraints,
+    merit: Callable[[Any], Any],
+    toll: Any = 0.0,
+    start: Any = False,
+    loop: Loop = EAGER,
+) -> Subset:
+    """Maximise merit(explained) less the terms' costs. Without a toll, every size is tried."""
+    xp, count = loop.xp, len(given.cost)
+    gram, moment = xp.asarray(problem.gram), xp.asarray(problem.moment)
+    given = given.only(xp.isfinite(moment + xp.diag(gram)) & (xp.diag(gram) > 0))
+    norms = xp.sqrt(xp.where(given.allowed, xp.diag(gram), 1.0))
+    gram = xp.where(xp.outer(given.allowed, given.allowed), gram, 0.0) / xp.outer(norms, norms)
+    moment, cost = (xp.where(given.allowed, a, 0.0) for a in (moment / norms, given.cost + toll))
+    arrays = (gram, moment, cost, given.forced, given.allowed, given.sign)
+    gram, moment, cost, forced, allowed, sign = (xp.pad(array, (0, 1)) for array in arrays)
+    largest = min(given.largest, count)
+    smallest = xp.minimum(given.forced.sum(), largest)
+    places, start = np.arange(largest + 1), start & given.allowed | given.forced
 
-    def offer(columns: Sequence[int], score: float) -> None:
-        pending.setdefault(len(columns), {})[tuple(sorted(columns))] = score
+    def visit(size: Any, beams: _Beams, best: Subset, width: int) -> tuple[_Beams, Subset]:
+        members, fresh = beams.members[size], beams.fresh[size]
+        index, identity = members[:, :width], xp.eye(width)
+        rows, unused = gram[index], index == count
+        square = xp.take_along_axis(rows, index[:, None, :], axis=2)
+        square += (_RIDGE + unused[:, None]) * identity[None]
+        sides = [moment[index, None], xp.broadcast_to(identity, square.shape), rows]
+        solved = xp.linalg.solve(square, xp.concatenate(sides, axis=2))
+        weights, inverse, fits = (
+            solved[..., 0],
+            solved[..., 1 : 1 + width],
+            solved[..., 1 + width :],
+        )
+        explained, paid = (weights * moment[index]).sum(axis=1), cost[index].sum(axis=1)
+        scores = xp.where(fresh, merit(explained) - paid, beams.scores[size])
+        beams = _Beams(
+            beams.members, put(beams.scores, size, scores), put(beams.fresh, size, False)
+        )
 
-    def visit(size: int) -> None:
-        ranked = sorted(pending.get(size, {}).items(), key=lambda item: -item[1])[:_WIDTH]
-        beam = [columns for columns, _ in ranked if columns not in visited]
-        if not beam:
-            return
-        visited.update(beam)
-        index = np.array(beam, int).reshape(len(beam), size)
-        rows = gram[index]
-        square = np.take_along_axis(rows, index[:, None, :], axis=2) + _RIDGE * np.eye(size)
-        identity = np.broadcast_to(np.eye(size), square.shape)
-        solved = np.linalg.solve(square, np.concatenate([moment[index, None], identity, rows], 2))
-        weights, projected = solved[:, :, 0], solved[:, :, 1 + size :]
-        explained = (weights * moment[index]).sum(axis=1)
-        paid = cost[index].sum(axis=1)
-        left = 1 - (projected * rows).sum(axis=1)
-        gains = (moment - np.einsum("br,brk->bk", weights, rows)) ** 2 / np.maximum(left, 1e-300)
-        grown = merit(explained[:, None] + gains) - paid[:, None] - cost
-        grown = np.where(allowed & (left > _INDEPENDENT), grown, -np.inf)
-        losses = weights**2 / np.einsum("brr->br", solved[:, :, 1 : 1 + size])
+        left = 1 - (fits * rows).sum(axis=1)
+        gains = (moment[None] - (weights[..., None] * rows).sum(axis=1)) ** 2
+        grown = merit(explained[:, None] + gains / xp.maximum(left, 1e-300))
+        grown -= paid[:, None] + cost[None]
+        addable = fresh[:, None] & allowed[None] & (left > _INDEPENDENT)
+        parent, column, offered = _leaders(xp.where(addable, grown, -xp.inf))
+        larger = xp.where(places[None] == size, column[:, None], members[parent])
+        beams = _offer(beams, size + 1, larger, offered)
+
+        losses = weights**2 / xp.diagonal(inverse, axis1=1, axis2=2)
         shrunk = merit(explained[:, None] - losses) - paid[:, None] + cost[index]
-        for scores in (grown, np.where(forced[index], -np.inf, shrunk)):
-            for flat in np.argsort(-scores, axis=None)[: 3 * _WIDTH]:
-                member, column = divmod(int(flat), scores.shape[1])
-                if np.isfinite(score := scores[member, column]):
-                    old = beam[member]
-                    offer(
-                        (*old, column) if scores is grown else old[:column] + old[column + 1 :],
-                        score,
-                    )
-        wrong = weights * constraints.sign[index] < 0
-        scores = np.where((wrong & ~forced[index]).any(axis=1), -np.inf, merit(explained) - paid)
-        member = int(np.argmax(scores))
-        if scores[member] > (best[size].score if size in best else -np.inf):
-            coefficients = np.zeros(len(moment))
-            coefficients[index[member]] = np.where(wrong[member], 0.0, weights[member])
-            best[size] = Subset(coefficients / norms, explained[member], scores[member])
+        removable = fresh[:, None] & ~forced[index] & ~unused
+        parent, place, offered = _leaders(xp.where(removable, shrunk, -xp.inf))
+        sources = xp.minimum(places[None] + (places[None] >= place[:, None]), largest)
+        beams = _offer(beams, size - 1, members[parent[:, None], sources], offered)
 
-    smallest = int(forced.sum())
-    offer(np.flatnonzero(forced).tolist(), np.inf)
-    if start is not None:
-        offer(np.flatnonzero(start & allowed | forced).tolist(), np.inf)
-    reach = size = smallest
-    while size <= max(min(reach, largest), smallest):
-        visit(size)
-        leader = max(best, key=lambda each: best[each].score, default=size)
-        reach = max(leader + _PATIENCE, 0 if start is None else int(start.sum()))
-        reach = reach if toll else largest
-        size += 1
-    for each in [*range(size - 1, smallest - 1, -1), *range(smallest, size)] * 2:
-        visit(each)
-    return best
+        wrong = weights * sign[index] < 0
+        scores = xp.where(fresh & ~(wrong & ~forced[index]).any(axis=1), scores, -xp.inf)
+        leader = xp.argmax(scores)
+        values = put(xp.zeros(count + 1), index[leader], xp.where(wrong, 0.0, weights)[leader])
+        found = (values[:count] / norms, explained[leader], scores[leader])
+        return beams, loop.either(
+            scores[leader] > best.score[size],
+            lambda: Subset(*(put(old, size, new) for old, new in zip(best, found, strict=True))),
+            best,
+        )
+
+    def turn(state: tuple[Any, Any, tuple[_Beams, Subset]]) -> Any:
+        number, sizes, found = state
+        done, along = number // sizes, number % sizes
+        size = smallest + xp.where(done % 2, sizes - 1 - along, along)
+        beams, best = loop.either(
+            found[0].fresh[size].any(),
+            lambda: loop.sized(size, largest, functools.partial(visit, size, *found)),
+            found,
+        )
+        # The first pass finds how many sizes are worth trying.
+        reach = xp.maximum(xp.argmax(best.score) + _PATIENCE, start.sum())
+        reach = xp.where(toll == 0, largest, xp.minimum(reach, largest))
+        sizes = xp.where(done == 0, xp.maximum(reach - smallest, number) + 1, sizes)
+        return number + 1, sizes, (beams, best)
+
+    shape = (largest + 2, _WIDTH)
+    beams = _Beams(
+        xp.full((*shape, largest + 1), count), xp.full(shape, -np.inf), xp.zeros(shape, bool)
+    )
+    for chosen in (given.forced, start):
+        members = xp.sort(xp.where(xp.pad(chosen, (0, 1)), xp.arange(count + 1), count))[places]
+        size = xp.minimum(chosen.sum(), largest + 1)
+        beams = _offer(beams, size, members[None], xp.full(1, np.inf))
+    none = Subset(
+        xp.zeros((largest + 1, count)), xp.zeros(largest + 1), xp.full(largest + 1, -np.inf)
+    )
+    first = np.int64(0), np.int64(1), (beams, none)
+    return loop.repeat(lambda state: state[0] < _PASSES * state[1], turn, first)[2][1]
+
+
+def labels(columns: Int[Any, "*shape"]) -> Int[Any, "*shape"]:
+    """Scattered whole numbers, whose sum names a set of columns in whatever order they come."""
+    mixed = (columns.astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)  # as in SplitMix64
+    return (mixed ^ (mixed >> 31)) * np.uint64(0xBF58476D1CE4E5B9)
+
+
+def _leaders(scores: Float[Any, "beam option"]) -> tuple[Any, Any, Any]:
+    """Row, column and value of the highest scores; more than a beam holds, since some repeat."""
+    flat = namespace(scores).argsort(-scores.ravel())[: 3 * _WIDTH]
+    return *divmod(flat, max(scores.shape[1], 1)), scores.ravel()[flat]
+
+
+def _offer(beams: _Beams, size: Any, members: Any, scores: Any) -> _Beams:
+    """Keep the best of the old and the new subsets of this size, each once."""
+    xp = namespace(size, members, scores, beams.scores)
+    members, scores, fresh = (
+        xp.concatenate([old[size], new])
+        for old, new in zip(beams, (members, scores, xp.ones(len(scores), bool)), strict=True)
+    )
+    names, real = labels(members).sum(axis=1), scores > -xp.inf
+    real &= ~xp.tril((names[:, None] == names[None]) & real[None], -1).any(axis=1)
+    scores = xp.where(real, scores, -xp.inf)
+    kept = xp.argsort(-scores, stable=True)[:_WIDTH]
+    new = (members, scores, fresh & real)
+    return _Beams(*(put(old, size, part[kept]) for old, part in zip(beams, new, strict=True)))

@@ -9,12 +9,13 @@ import numpy as np
 import sympy
 from jaxtyping import ArrayLike, Float
 
+from ._candidates.offsets import OFFSET
 from ._compute import double_precision
 from ._errors import Caveat, whole_number
 from ._findings import Estimate, Findings, Rung, printout, schema, summaries
 from ._model import Model, physics_of, tables_of
-from ._model.function import function_of
 from ._storage import write_archive
+from ._system.function import function_of
 from ._terms import latex
 
 # Diffrax and Matplotlib take seconds to import, so the methods that need them do it.
@@ -34,7 +35,7 @@ class Twin:
         self.changed: float = findings.changed
         self.diffusion: Mapping[str, float] = dict(findings.diffusion)
         self.sensor_noise: Mapping[str, float] = dict(findings.sensor_noise)
-        self.sensor_offsets: Mapping[str, float] = dict(findings.sensor_offsets)
+        self.sensor_offsets: Mapping[str, float] = findings.flaws_by_kind[OFFSET]
         self.input_noise: Mapping[str, float] = dict(findings.input_noise)
         self.input_shape: str = findings.input_shape
         self.warnings: tuple[Caveat, ...] = findings.caveats

@@ -7,8 +7,9 @@ import sympy
 from scipy.integrate import solve_ivp
 
 import dtwin_jax as dt
-from dtwin_jax._forecast.solver import Draw, Interval, System
-from dtwin_jax._terms import DiffusionTerm
+from dtwin_jax._forecast.solver import Draw, Interval, Simulator
+from dtwin_jax._steppers.ensemble import SOLVERS
+from dtwin_jax._system import DiffusionTerm, System
 
 TIME = np.arange(500) * 1e-3
 PENDULUM = dt.Model.from_equations({"x": "x'' + 0.5*x' + 4*sin(x) = 0"})
@@ -36,7 +37,8 @@ def test_solvers_converge_at_their_order(solver, substeps, expected):
 
 @pytest.mark.parametrize(("solver", "expected"), [("runge-kutta", 2), ("euler-maruyama", 1)])
 def test_stochastic_solvers_converge_at_their_strong_order(solver, expected):
-    system = System.of(PENDULUM, (), (), [DiffusionTerm("x", "x", sympy.S.One)], solver)
+    system = System.of(PENDULUM, diffusion=[DiffusionTerm("x", "x", sympy.S.One)])
+    simulator = Simulator(system, SOLVERS[solver])
     draw = Draw(np.zeros(0), np.zeros(0), np.ones(1))
 
     @jax.jit
@@ -45,7 +47,7 @@ def test_stochastic_solvers_converge_at_their_strong_order(solver, expected):
         interval = Interval(jnp.zeros(()), jnp.ones(()), len(normals), jnp.zeros((1, 0)))
 
         def step(state, pair):
-            return system.substep(draw, state, interval, *pair), None
+            return simulator.substep(draw, state, interval, *pair), None
 
         return jax.lax.scan(step, jnp.array([1.0, 0.0]), (jnp.arange(len(normals)), normals))[0]
 

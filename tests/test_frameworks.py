@@ -8,7 +8,6 @@ import pytest
 
 import dtwin_jax as dt
 from dtwin_jax._formulations import direct
-from dtwin_jax._library.library import design
 from dtwin_jax._terms import Basis
 from experiments.common import flat, found
 
@@ -70,18 +69,10 @@ def test_library_builders_lower_for_cuda(duffing):
     terms = dt.Library.paper(duffing.nominal)._terms
     basis = Basis.of([term.expression for term in terms], ["x", "x'", "u"])
     points = np.ones((8, 3))
-    calls = {
-        lambda points: design(basis, points): (points,),
-        lambda *rest: direct.moments(basis, np.ones(len(terms), bool), *rest): (
-            points,
-            points,
-            points[:, 0],
-        ),
-    }
+    build = jax.jit(lambda *rest: direct.moments(basis, np.ones(len(terms), bool), *rest))
     with jax.enable_x64(True):
-        for function, arguments in calls.items():
-            exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-            assert exported.platforms == ("cuda",)
+        exported = jax.export.export(build, platforms=["cuda"])(points, points, points[:, 0])
+    assert exported.out_avals[0].shape == (len(terms) + 3, len(terms) + 3)
 
 
 def spoiled(values):

@@ -5,7 +5,7 @@ import pytest
 
 import dtwin_jax as dt
 from dtwin_jax._library import library_of
-from dtwin_jax._model.function import function_of
+from dtwin_jax._system.function import function_of
 
 TEXT = """\
 inputs = ["u"]

@@ -10,7 +10,7 @@ import pytest
 
 from dtwin_jax import InputError, Posterior, Prior, spike_and_slab
 from dtwin_jax._problem import RegressionProblem
-from dtwin_jax._sampler import Preferences, best_subset, driver, run_chains, sample
+from dtwin_jax._sampler import Preferences, driver, run_chains, sample
 
 
 def sparse(rows=200, terms=8, seed=0):
@@ -151,22 +151,6 @@ def test_similar_problems_are_not_traced_again(monkeypatch):
     assert np.array_equal(spike_and_slab(*sparse()).coefficients, before.coefficients)
     assert not np.array_equal(spike_and_slab(*sparse(), seed=1).mean, before.mean)
     assert not jax.config.jax_enable_x64
-
-
-def test_search_alone_maps_over_targets_and_keeps_signs():
-    design, target = sparse()
-    preferences = Preferences.uniform(8)
-    preferences.sign[3] = -1
-
-    def search(target):
-        problem = RegressionProblem.from_rows(design, target)
-        return best_subset(problem, preferences, Prior(), slots=6)
-
-    with jax.enable_x64(True):
-        found, score = jax.device_get(jax.jit(jax.vmap(search))(np.stack([target, -target])))
-    assert [list(np.flatnonzero(row)) for row in found] == [[1, 3], [1]]
-    np.testing.assert_allclose(found[0, [1, 3]], np.linalg.lstsq(design[:, [1, 3]], target)[0])
-    assert score[0] > score[1] > 0
 
 
 def test_core_lowers_for_cuda_without_callbacks():

@@ -120,7 +120,7 @@ def test_the_blocks_do_not_matter_and_compile_nothing(twin, softening, shape):
     twin = dt.Twin(dataclasses.replace(twin._findings, input_shape=shape))
     record = damaged(softening)
     whole = dt.Monitor(twin).feed(record)
-    compiled = _filtered._cache_size(), track._cache_size()
+    compiled = _filtered.outer._cache_size(), track.outer._cache_size()
     monitor, first = dt.Monitor(twin), 0
     for length in itertools.cycle([1, 1, 7, 128, 300, 2, 61]):
         cut = monitor.feed(rows(record, slice(first, first + length)))
@@ -128,7 +128,7 @@ def test_the_blocks_do_not_matter_and_compile_nothing(twin, softening, shape):
             break
     assert whole.alarm
     assert vars(cut) == vars(whole)
-    assert compiled == (_filtered._cache_size(), track._cache_size())
+    assert compiled == (_filtered.outer._cache_size(), track.outer._cache_size())
 
 
 def test_missing_samples_raise_no_alarm(twin, healthy):

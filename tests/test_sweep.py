@@ -12,8 +12,6 @@ import numpy as np
 import pytest
 
 import dtwin_jax as dt
-from dtwin_jax._sweep import program
-from dtwin_jax._sweep.posterior import Outcome
 
 ROOT = Path(__file__).resolve().parents[1]
 LEVELS, SEEDS = [0.0, 0.002, 0.2], 3
@@ -60,13 +58,15 @@ def test_noise_that_overflows_fails_its_own_runs_only(example, whole):
     assert result.success_rate[1] == 0 and (result.error[1] == 1).all()
 
 
-def test_only_the_runs_that_fill_their_slots_are_repeated(example, monkeypatch):
-    def needs_more_slots_with_each_seed(shared, runs, sampling, mesh):
-        slots = np.outer(np.asarray(runs.wanted) * sampling.slots, np.ones(sampling.terms))
-        return Outcome(slots, slots, 32 << np.asarray(runs.replicate) > sampling.slots)
-
-    monkeypatch.setattr(program, "compiled_chunk", needs_more_slots_with_each_seed)
-    assert dt.sweep(example, [0.1], 3, **SETTINGS).pip[0, :, 0].tolist() == [32, 64, 128]
+def test_runs_that_fill_their_slots_are_repeated_with_more(example, monkeypatch):
+    library = dt.Library.paper(example.nominal)
+    forced = dt.Library.polynomial(example.nominal, 2).names
+    for name in forced:
+        library = library.force(name)
+    monkeypatch.setattr("dtwin_jax._sweep.entry.FIRST_SLOTS", 4)
+    result = dt.sweep(example, [0.001], 2, protocol="target", library=library, **SETTINGS)
+    for coefficients in result.coefficients[0]:
+        assert set(np.array(result.terms)[coefficients != 0]) == {*forced, "x^3"}
 
 
 def test_success_and_error_count_missed_and_extra_terms():

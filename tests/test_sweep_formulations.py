@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import dtwin_jax as dt
-from dtwin_jax._findings.assemble import _point_estimate
+from dtwin_jax._findings.assemble import point_estimate
 from dtwin_jax._formulations import METHODS
-from dtwin_jax._inputs import InputSpectrum, polynomials
+from dtwin_jax._loops import stacked
 from dtwin_jax._sampler import Chains
 from dtwin_jax._sweep import program
+from dtwin_jax._sweep.direct import DirectPlan
 from dtwin_jax._sweep.entry import _task
-from dtwin_jax._sweep.filter.plan import input_spectrum
 from dtwin_jax._sweep.noise import channels_of, keys_of, noise_on
 from dtwin_jax._sweep.posterior import Sampling, _summary
 from dtwin_jax._sweep.truth import true_coefficients
@@ -43,10 +43,11 @@ def noisy(example, level, replicate=0):
     return dataclasses.replace(example, records=records), key
 
 
-def planned(example, method):
+def planned(example, method, chains=2):
     task = _task(example, None)
-    truth = true_coefficients(task.model, task.terms, example.change)
-    return program.plan_of(task, truth, method, "sensors")
+    plan = None if method == "filter" else DirectPlan.of(task, method, False)
+    sampling = Sampling(len(task.terms), 3000, chains, 32, method == "derivative", lockstep=True)
+    return program.Program(task, plan, jax.tree.map(np.float64, dt.Prior()), 0, sampling)
 
 
 def test_a_level_is_a_share_of_each_channels_deviation(duffing):
@@ -55,17 +56,41 @@ def test_a_level_is_a_share_of_each_channels_deviation(duffing):
     np.testing.assert_allclose(shares, [0.3] * 3, rtol=0.08)
 
 
-def test_the_filter_agrees_with_update(duffing):
-    levels = [0.05, 0.3]
-    result = dt.sweep(duffing, levels, 2)
-    for row, replicate in np.ndindex(2, 2):
-        twin = dt.update(duffing.nominal, noisy(duffing, levels[row], replicate)[0].records)
-        (cubic,) = twin.terms
-        (column,) = np.flatnonzero(result.coefficients[row, replicate])
-        assert result.terms[column] == cubic.term == "x^3"
-        assert abs(result.coefficients[row, replicate, column] - cubic.mean) < 0.5 * cubic.sd
-        pip = [each.pip for each in twin.candidates]
-        np.testing.assert_allclose(result.pip[row, replicate], pip, atol=0.1)
+def shaken(duffing, added, force, **options):
+    truth = dt.Model.from_equations({"x": f"x'' + 2*x' + 1000*x = u + {added}"}, inputs=["u"])
+    return dt.simulate(truth, duffing.records[0].time, force, duffing.initial, **options)
+
+
+@pytest.mark.parametrize(
+    ("added", "options", "level"),
+    [
+        ("-1e5*x^3", {}, 0.3),
+        ("-1e5*x^3", {"input_shape": "linear"}, 0.01),
+        ("-1e5*x^3", {"diffusion": {"x": "40*x"}}, 0.02),
+        ("-0.3*u", {}, 0.05),
+        ("-2000*max(x - 0.04, 0)", {}, 0.05),
+    ],
+    ids=["noisy", "input shape", "diffusion", "weak actuator", "outside the library"],
+)
+def test_a_filter_run_is_update_on_the_same_record(duffing, added, options, level):
+    # The sweep is told of a change that may be untrue, which must not matter.
+    records = shaken(duffing, added, duffing.records[0]["u"], **options)
+    example = dataclasses.replace(duffing, records=records)
+    result = dt.sweep(example, [level], 1)
+    twin = dt.update(example.nominal, noisy(example, level)[0].records, chains=2)
+    selected = np.array([each.selected for each in twin.candidates])
+    np.testing.assert_array_equal(result.coefficients[0, 0] != 0, selected)
+    # Only the sampler's random numbers differ: 5,000 draws, worth at least 400 independent ones.
+    for found, estimate in zip(result.coefficients[0, 0, selected], twin.terms, strict=True):
+        assert found == pytest.approx(estimate.mean, abs=4 * estimate.sd / 400**0.5)
+    pip = [each.pip for each in twin.candidates]
+    np.testing.assert_allclose(result.pip[0, 0], pip, atol=4 * (2 * 0.25 / 400) ** 0.5)
+
+
+def test_a_filter_run_that_overflows_is_nan(duffing):
+    result = dt.sweep(duffing, [0.05, 1e200], 1)
+    assert result.success_rate.tolist() == [1, 0]
+    assert np.isnan(result.pip[1]).all()
 
 
 @pytest.mark.parametrize(
@@ -77,30 +102,14 @@ def test_the_filter_agrees_with_update(duffing):
 )
 def test_a_direct_run_has_the_regression_of_update(float64, method, options):
     example, level = dt.examples.duffing(noise=0, **options), 1e-5
-    plan, (seen, key) = planned(example, method), noisy(example, level)
-    found = jax.jit(lambda plan: plan.regressions(key, level, False))(plan).problems
+    plan, (seen, key) = planned(example, method).plan, noisy(example, level)
+    found = jax.jit(lambda plan: plan.regressions(key, level))(plan).problems
     (part,) = METHODS[method](_task(seen, None)).parts
     norms = np.sqrt(np.diag(part.problem.gram))
     assert np.abs((found.gram[0] - part.problem.gram) / np.outer(norms, norms)).max() < 1e-9
     np.testing.assert_allclose(found.moment[0] / norms, part.problem.moment / norms, atol=1e-5)
     np.testing.assert_allclose(found.energy[0], part.problem.energy, rtol=1e-8)
     assert found.count[0] == part.problem.count
-
-
-def test_the_filter_finds_a_smooth_input_and_interpolates_it_as_update_does(float64, duffing):
-    time = duffing.records[0].time
-    force = 50 * np.sin(40 * time) + 30 * np.sin(900 * time)
-    records = dt.simulate(duffing.truth, time, force, duffing.initial, input_shape="smooth")
-    plan = planned(dataclasses.replace(duffing, records=records), "filter")
-    samples = (force + 5 * np.random.default_rng(0).normal(size=len(time)))[:, None]
-    expected = polynomials(time, samples, "smooth")[..., 0]
-    np.testing.assert_allclose(plan.interpolation(samples), expected, atol=1e-8)
-    traced = jax.jit(input_spectrum)
-    for series in (samples[:, 0], np.zeros(len(time))):
-        for ours, theirs in zip(
-            traced(series), vars(InputSpectrum.of(series)).values(), strict=True
-        ):
-            np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
 @pytest.mark.parametrize("probabilities", [[0.9, 0.1, 0.0], [0.4, 0.35, 0.25]])
@@ -113,7 +122,7 @@ def test_the_point_estimate_is_the_twins(float64, probabilities):
     chains = Chains(indices[None], values[None], np.ones((1, 400)), np.zeros(1, bool))
     outcome = jax.jit(_summary, static_argnums=1)(chains, 5)
     np.testing.assert_allclose(outcome.pip, (dense[:, :5] != 0).mean(axis=0))
-    np.testing.assert_allclose(outcome.coefficients, _point_estimate(dense[:, :5]))
+    np.testing.assert_allclose(outcome.coefficients, point_estimate(dense[:, :5]))
 
 
 def test_a_link_is_one_element_or_eight_monomials():
@@ -129,24 +138,18 @@ def test_a_link_is_one_element_or_eight_monomials():
 
 
 def test_chunks_shrink_to_fit_the_devices_memory(float64, duffing):
-    shared = program.Shared(planned(duffing, "derivative"), dt.Prior(), np.uint32(0))
-    few, many = (
-        program.Program(shared, Sampling(30, 3000, chains, 32, False, True)).chunk_for(1000)
-        for chains in (1, 16)
-    )
+    few, many = (planned(duffing, "derivative", chains).chunk_for(1000) for chains in (1, 16))
     # Each kept draw holds an index and a coefficient per slot.
     assert 1 < many < few < 1000 and many * 16 * 2500 * 32 * 12 < 2**30
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_program_lowers_for_cuda(float64, duffing, method):
-    plan = planned(duffing, method)
-    shared = program.Shared(plan, jax.tree.map(np.float64, dt.Prior()), np.uint32(0))
-    runs = program.Runs(np.full(4, 0.1), np.arange(4, dtype=np.uint32), np.ones(4, bool))
-    sampling = Sampling(plan.terms.size, 300, 2, 32, signed=method == "derivative", lockstep=True)
-    mesh = program.Program(shared, sampling).mesh
-    export = jax.export.export(program.compiled_chunk, platforms=["cuda"])
-    text = export(shared, runs, sampling, mesh).mlir_module()
+    host = planned(duffing, method)
+    runs = stacked([host.run(0.1, replicate) for replicate in range(4)])
+    export = jax.export.export(program.compiled_chunk.outer, platforms=["cuda"])
+    text = export(host.shared, runs, host.sampling, host.mesh).mlir_module()
+    assert "xla_cpu" not in text
     assert "all_gather" in text
     # A GPU would multiply float32 matrices with fewer bits still.
     assert set(re.findall(r"dot_general.*(f\d+)>", text)) == {"f64"}

@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtwin_jax as dt
+from dtwin_jax._candidates.offsets import offset
 from dtwin_jax._storage import _digest
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -94,7 +95,8 @@ def test_report_is_self_contained_and_escapes_text(duffing, tmp_path):
 @settings(max_examples=10)
 @given(st.floats(allow_nan=False, allow_infinity=False), st.text(), st.integers(0, 3))
 def test_save_then_load_gives_the_same_twin(worn, tmp_path_factory, number, text, terms):
-    changes = {"sensor_offsets": {text: number}, "caveats": (dt.Caveat("reading", text),)}
+    changes = {"flaws": (offset(text),), "flaw_values": np.array([number])}
+    changes["caveats"] = (dt.Caveat("reading", text),)
     twin = dt.Twin(dataclasses.replace(worn._findings, **changes)).simplified(terms)
     path = tmp_path_factory.mktemp("saved") / "a.twin"
     twin.save(path)
@@ -139,7 +141,7 @@ def test_truncated_or_corrupted_file_is_refused(saved):
     ("edit", "sign", "cause"),
     [
         (replacing(b'"k": 1000', b'"k": 1001'), False, "altered"),
-        (replacing(b'"version": 1', b'"version": 2'), False, "newer release"),
+        (replacing(b'"version": ', b'"version": 9'), False, "newer release"),
         (replacing(b'"x^3"', b'"__import__(1)"'), True, "unknown function"),
         (replacing(b'"pip"', b'"pop"'), True, "not a valid twin"),
     ],

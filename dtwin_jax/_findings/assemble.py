@@ -1,7 +1,9 @@
 """From a formulation's regressions and their posteriors to the findings of a twin."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,9 +11,10 @@ from jaxtyping import Bool, Float
 from .._errors import Caveat
 from .._formulations.common import Formulated, Part
 from .._formulations.task import Task
+from .._loops import namespace
 from .._problem import RegressionProblem
 from .._sampler import Posterior
-from .._subsets import Constraints, best_of_each_size, projected
+from .._subsets import Constraints, best_of_each_size, labels, projected
 from .._terms import evaluate
 from .findings import Z95, Findings
 
@@ -40,7 +43,7 @@ class Pooled:
         values, moment, cost = np.zeros((3, size))
         for part, posterior in zip(parts, posteriors, strict=True):
             own = posterior.coefficients.reshape(count, -1)
-            draws[:, part.columns], values[part.columns] = own, _point_estimate(own)
+            draws[:, part.columns], values[part.columns] = own, point_estimate(own)
             allowed, variance = part.constraints.allowed, posterior.noise_variance.mean()
             usable = np.where(np.outer(allowed, allowed), part.problem.gram, 0.0)
             gram[np.ix_(part.columns, part.columns)] = usable / variance
@@ -57,27 +60,27 @@ class Pooled:
         return projected(self.gram, self.moment, held)[:2]
 
 
-def _point_estimate(draws: Float[np.ndarray, "draw column"]) -> Float[np.ndarray, " column"]:
+def point_estimate(draws: Float[Any, "draw column"]) -> Float[Any, " column"]:
     """The mean of the draws that hold exactly the terms with a probability above one half.
 
     Where rivals share the probability, no such model may be plausible; the most visited one is.
     """
-    included = draws != 0
-    matches = (included == (included.mean(axis=0) > 0.5)).all(axis=1)
-    keys = included @ np.sin(np.arange(1.0, 1 + draws.shape[1]))
-    _, model, counts = np.unique(keys.round(10), return_inverse=True, return_counts=True)
-    if matches.sum() < counts.max() / 2:
-        matches = model == np.argmax(counts)
-    return draws[matches].mean(axis=0)
+    xp, included = namespace(draws), draws != 0
+    usual = (included == (included.mean(axis=0, keepdims=True, dtype=float) > 0.5)).all(axis=1)
+    models = (included * labels(np.arange(draws.shape[1]))[None]).sum(axis=1)
+    ranked = xp.sort(models)
+    visits = xp.searchsorted(ranked, models, "right") - xp.searchsorted(ranked, models)
+    matches = xp.where(usual.sum() < visits.max() / 2, models == models[xp.argmax(visits)], usual)
+    return (1.0 * matches) @ draws / matches.sum()
 
 
 def assemble(
     task: Task, method: str, formulated: Formulated, posteriors: Sequence[Posterior]
 ) -> tuple[Findings, Pooled]:
     count, model, split = len(task.terms), task.model, len(formulated.parts)
-    pooled = Pooled.of(formulated.parts, posteriors[:split], count + len(formulated.offsets))
-    offsets = np.flatnonzero(pooled.selected[count:])
-    gram, moment = pooled.given(count + offsets)
+    pooled = Pooled.of(formulated.parts, posteriors[:split], count + len(formulated.flaws))
+    flaws = np.flatnonzero(pooled.selected[count:])
+    gram, moment = pooled.given(count + flaws)
     gram, moment = gram[:count, :count], moment[:count]
     rungs, explained = _ladder(task, pooled.values[:count], gram, moment)
     errors = [formulated.free_run(np.concatenate([rung, pooled.values[count:]])) for rung in rungs]
@@ -95,8 +98,7 @@ def assemble(
         if term.first == term.second:
             rates[term.first] += value * np.mean(evaluate(term.expression, formulated.points))
 
-    names = [term.name for term in task.terms]
-    names += [f"an offset of the sensor {name}" for name in formulated.offsets]
+    names = [each.name for each in (*task.terms, *formulated.flaws)]
     caveats = [*task.observations.caveats, *formulated.caveats, *_rival_caveats(pooled, names)]
     if any(posterior.chains_disagree for posterior in posteriors):
         message = (
@@ -127,9 +129,8 @@ def assemble(
         diffusion_draws=diffusion_draws[:, used],
         diffusion={name: float(np.sqrt(max(rate, 0.0))) for name, rate in rates.items()},
         sensor_noise=formulated.sensor_noise,
-        sensor_offsets={
-            formulated.offsets[k]: float(pooled.values[count + k]) for k in offsets.tolist()
-        },
+        flaws=tuple(formulated.flaws[k] for k in flaws.tolist()),
+        flaw_values=pooled.values[count + flaws],
         input_noise=formulated.input_noise,
         input_shape=formulated.input_shape,
         longest_step=formulated.longest_step,
@@ -173,11 +174,11 @@ def _ladder(
         return -_RUNG_SHARPNESS * np.log(np.maximum(whole - explained, 0.0) + 2 * _RUNG_SHARPNESS)
 
     problem = RegressionProblem(gram, moment, np.asarray(whole), np.asarray(1.0))
-    constraints = Constraints.of(task.terms, np.diag(gram) > 0)
-    best = best_of_each_size(problem, constraints, merit, largest=size - 1, start=full != 0)
-    short = [best[n] for n in sorted(best) if 0 < n < size and best[n].active.sum() == n]
-    rungs = np.array([*(subset.coefficients for subset in short), full])
-    return rungs, [*(float(np.clip(subset.explained / whole, 0, 1)) for subset in short), 1.0]
+    given = dataclasses.replace(Constraints.of(task.terms, np.diag(gram) > 0), largest=size - 1)
+    best = best_of_each_size(problem, given, merit, start=full != 0)
+    short = [n for n in range(1, size) if best.active[n].sum() == n]
+    shares = np.clip(best.explained[short] / whole, 0, 1)
+    return np.vstack([best.coefficients[short], full]), [*shares.tolist(), 1.0]
 
 
 def _rival_caveats(pooled: Pooled, names: Sequence[str]) -> list[Caveat]:

@@ -6,9 +6,11 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._candidates import Flaw, Term, Unknown
+from .._candidates.offsets import OFFSET
 from .._errors import Caveat
 from .._model import Model
-from .._terms import DiffusionTerm, Term, Unknown
+from .._system import DiffusionTerm
 
 Z95 = 1.959964
 
@@ -36,7 +38,8 @@ class Findings:
     diffusion_draws: Float[np.ndarray, "draw diffusion"]
     diffusion: dict[str, float]
     sensor_noise: dict[str, float]
-    sensor_offsets: dict[str, float]
+    flaws: tuple[Flaw, ...]  # the selected ones
+    flaw_values: Float[np.ndarray, " flaw"]
     input_noise: dict[str, float]
     input_shape: str
     longest_step: float
@@ -53,6 +56,14 @@ class Findings:
     @property
     def coefficients(self) -> Float[np.ndarray, " term"]:
         return np.where(self.selected, self.summary[0], 0.0)
+
+    @property
+    def flaws_by_kind(self) -> dict[str, dict[str, float]]:
+        """The coefficient of each kind of flaw, by sensor. Offsets are always listed."""
+        kinds: dict[str, dict[str, float]] = {OFFSET: {}}
+        for flaw, value in zip(self.flaws, self.flaw_values.tolist(), strict=True):
+            kinds.setdefault(flaw.kind, {})[flaw.sensor] = value
+        return kinds
 
 
 class HasFindings(Protocol):

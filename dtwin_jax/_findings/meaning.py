@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import sympy
 
+from .._candidates import Term
 from .._model import Model, physics_of
-from .._terms import Term, canonical, evaluate, symbol
+from .._terms import canonical, evaluate, symbol
 from .findings import Findings
 
 

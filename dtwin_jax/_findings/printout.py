@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._candidates.offsets import OFFSET
 from .._errors import Caveat
 from .._terms import show_sum
 from . import summaries
@@ -80,7 +81,7 @@ def notes(found: Findings) -> list[str]:
     levels = {
         "Unmeasured force (σ)": found.diffusion if any(found.diffusion.values()) else {},
         "Sensor noise": found.sensor_noise,
-        "Sensor offset": found.sensor_offsets,
+        **{f"Sensor {kind}": values for kind, values in found.flaws_by_kind.items()},
         "Input noise": found.input_noise,
     }
     for title, values in levels.items():
@@ -180,7 +181,7 @@ def as_dict(found: Findings) -> dict[str, Any]:
         },
         "unknowns": summaries.selected_unknowns(found),
         "diffusion_matrix": _diffusion_matrix(found),
-        "sensor_offsets": dict(found.sensor_offsets),
+        "sensor_offsets": found.flaws_by_kind[OFFSET],
         "input_noise": dict(found.input_noise),
         "input_shape": found.input_shape,
         "method": found.method,

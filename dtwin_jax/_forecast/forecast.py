@@ -13,16 +13,17 @@ from .._errors import Caveat, one_of, whole_number
 from .._findings import Findings
 from .._kalman.arrays import Belief
 from .._records import write_table
+from .._steppers.ensemble import SOLVERS
+from .._system import System
 from .hidden import with_hidden_changes
 from .scenario import Scenario
-from .solver import SOLVERS, Draw, System, ensemble
+from .solver import Draw, Simulator, ensemble
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _KEPT_VALUES = 3 * 10**7
 _MARGIN = 0.1  # of a state's range, by which a forecast may pass it without a warning
-REACH = 2.5  # Tsit5 is as accurate as the filter's Runge-Kutta with steps this much longer
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,7 +66,7 @@ class Forecast:
 
 def posterior_system(
     found: Findings, rows: np.ndarray, solver: str = "runge-kutta", diffusion: bool = True
-) -> tuple[System, Draw]:
+) -> tuple[Simulator, Draw]:
     """The system with the terms that these posterior draws hold, and those draws."""
     terms = np.flatnonzero(found.draws[rows].any(axis=0))
     noises = np.flatnonzero(found.diffusion_draws[rows].any(axis=0) & diffusion)
@@ -73,10 +74,9 @@ def posterior_system(
         found.nominal,
         [found.terms[k] for k in terms],
         found.unknowns,
-        [found.diffusion_terms[k] for k in noises],
-        solver,
+        diffusion=[found.diffusion_terms[k] for k in noises],
     )
-    return system, Draw(
+    return Simulator(system, SOLVERS[solver]), Draw(
         found.draws[rows][:, terms],
         found.unknown_draws[rows],
         found.diffusion_draws[rows][:, noises],
@@ -99,15 +99,15 @@ def forecast(
     states, rng = found.nominal.states, np.random.default_rng(seed)
     found = with_hidden_changes(found, rng)
     rows = np.resize(rng.permutation(len(found.draws)), count)
-    system, draws = posterior_system(found, rows, one_of(solver, SOLVERS, "solver"), diffusion)
+    simulator, draws = posterior_system(found, rows, one_of(solver, SOLVERS, "solver"), diffusion)
     # Draws come in pairs with opposite noise, which steadies the mean.
     normals = rng.normal(size=((count + 1) // 2, len(states)))
     initial = drawn_states(setting.start, np.concatenate([normals, -normals])[:count])
-    longest = found.longest_step * (REACH if solver == "runge-kutta" else 0.02)
+    longest = found.longest_step * simulator.stepper.reach
     kept = min(count, max(_KEPT_VALUES // (len(setting.time) * len(states)), 1))
     summaries, paths, diverged = [], [], 0
     for block in ensemble(
-        system, draws, initial, setting.intervals(longest), setting.input_error, seed, True
+        simulator, draws, initial, setting.intervals(longest), setting.input_error, seed, True
     ):
         diverged = int(np.isnan(block[-1, :, 0]).sum())
         mean, quantile = (np.nanmean, np.nanquantile) if diverged else (np.mean, np.quantile)

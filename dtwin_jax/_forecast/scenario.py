@@ -1,5 +1,6 @@
 """What a simulation starts from and is driven by."""
 
+import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -8,16 +9,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._candidates import Flaw
+from .._candidates.offsets import offset
 from .._errors import Caveat, InputError, check_keys, one_of
 from .._findings import Findings
 from .._inputs import SHAPES, InputSpectrum, polynomials
-from .._kalman.arrays import Belief, Noise, Parameters
+from .._kalman.arrays import Belief, Noise, StateSpace
 from .._kalman.guess import first_belief, guess
 from .._kalman.passes import Filter
+from .._kalman.regression import regression_of
 from .._kalman.segments import Segment
-from .._model import Dynamics, Model
+from .._loops import stacked
+from .._model import Model, layout_of
 from .._observations import Observations, Series, observe, prepared
 from .._records import Record
+from .._steppers import substeps_for
+from .._system import System, plausible_diffusion
 from .solver import Interval
 
 START_SAMPLES = 50
@@ -35,7 +42,7 @@ class Scenario:
 
     def intervals(self, longest_step: float) -> Interval:
         steps = np.diff(self.time, append=self.time[-1])
-        substeps = np.ceil(steps / longest_step * (1 - 1e-6))
+        substeps = substeps_for(steps, longest_step)
         if substeps.sum() > MAX_STEPS:
             raise InputError(
                 f"The simulation would take {substeps.sum():.2g} steps of {longest_step:.2g}; the "
@@ -136,24 +143,30 @@ def scenario(
     return Scenario(series.time, cleaned, shape, np.sqrt(error), start, caveats)
 
 
-def twin_filter_parts(
-    found: Findings,
-    sensors: Mapping[str, Any],
-    sensor_noise: Iterable[float],
-    input_error: np.ndarray,
-) -> tuple[Dynamics, Parameters, Noise]:
-    """The twin as the Kalman filter takes it; `sensor_noise` serves for sensors new to it."""
-    model = found.nominal
-    spreads = [found.sensor_noise.get(n, s) for n, s in zip(sensors, sensor_noise, strict=True)]
-    diffusion = np.zeros((len(model.equations), 1 + 2 * len(model.states)))
-    diffusion[:, 0] = [found.diffusion[name] ** 2 for name in model.equations]
-    offsets = np.array([found.sensor_offsets.get(name, 0.0) for name in sensors])
-    return (
-        Dynamics.of(model, found.terms, found.unknowns, list(sensors.values())),
-        Parameters(found.coefficients, found.unknown_values, offsets),
-        Noise(
-            np.square(spreads), 0 * input_error, input_error, np.zeros(len(diffusion)), diffusion
-        ),
+def flaws_for(found: Findings, sensors: Mapping[str, Any]) -> dict[Flaw, float]:
+    """An offset of each sensor and then the twin's other flaws of them, with their values."""
+    flaws = {offset(name, 0.0): 0.0 for name in sensors}
+    for flaw, value in zip(found.flaws, found.flaw_values.tolist(), strict=True):
+        if flaw.sensor in sensors:
+            flaws[dataclasses.replace(flaw, cost=0.0)] = value
+    return flaws
+
+
+def state_space(
+    found: Findings, sensors: Mapping[str, Any], spreads: Iterable[float], input_error: np.ndarray
+) -> StateSpace:
+    """The twin as the Kalman filter takes it; `spreads` is the noise of sensors new to it."""
+    model, flaws = found.nominal, flaws_for(found, sensors)
+    spreads = [found.sensor_noise.get(n, s) for n, s in zip(sensors, spreads, strict=True)]
+    terms = plausible_diffusion(layout_of(model))
+    weights = [found.diffusion[term.first] ** 2 * (term.expression == 1) for term in terms]
+    table = np.reshape(weights, (len(model.equations), -1))
+    return StateSpace(
+        System.of(model, [*found.terms, *flaws], found.unknowns, sensors, terms),
+        np.concatenate([found.coefficients, list(flaws.values())]),
+        found.unknown_values,
+        Noise(np.square(spreads), 0 * input_error, input_error, np.zeros(len(table)), table),
+        np.float64(found.longest_step),
     )
 
 
@@ -166,32 +179,23 @@ def _estimated_start(
     head = Series(whole.source, whole.time, inputs, whole.values.copy())[: START_SAMPLES + 8]
     head.values[START_SAMPLES:] = np.nan
     rough = guess(model, sensors, [head])
-    floor = 1e-5 * rough.sensor_size
-    dynamics, parameters, noise = twin_filter_parts(
-        found, sensors, rough.sensor_noise + floor, error
-    )
+    space = state_space(found, sensors, rough.sensor_noise + 1e-5 * rough.sensor_size, error)
     centres, sizes = np.array(
         [[np.mean(found.ranges[n]), np.ptp(found.ranges[n])] for n in model.states]
     ).T
     sizes = np.where(sizes > 0, sizes, rough.state_size)
     mean = first_belief(model, list(sensors), head, rough).mean
     mean = np.where([name in sensors for name in model.states], mean, centres)
-    prior, start = (
-        Belief(mean, np.diag((3 * sizes) ** 2)),
-        Belief(mean, np.diag((0.1 * sizes) ** 2)),
-    )
-    blocks = [Segment(head, np.zeros_like(head.inputs)).blocks(shape, found.longest_step)]
-    covariance = prior.covariance
+    prior = stacked([Belief(mean, np.diag((3 * sizes) ** 2))])
+    start, covariance = stacked([Belief(mean, np.diag((0.1 * sizes) ** 2))]), prior.covariance
+    blocks = [Segment(head, np.zeros_like(head.inputs)).blocks(shape)]
     for _ in range(6):
-        fitted = Filter(dynamics, parameters, noise, [start], blocks, [len(head)])
-        (taken,) = fitted.regression(np.zeros(len(found.terms), bool), [prior]).starts
-        if not np.isfinite(fitted.misfit + taken.weights[:, 0].sum()):
+        fitted = Filter(space, start, blocks, (len(head),)).tracked()
+        weights, covariance = regression_of(fitted, np.zeros(len(found.terms), bool), prior).starts
+        if not np.isfinite(fitted.misfit + weights[..., 0].sum()):
             raise InputError(
                 f"The twin cannot follow the first samples of {whole.source}. Check that the "
                 "record is in the units of the one the twin was made from."
             )
-        start, covariance = (
-            Belief(start.mean + taken.weights[:, 0], 0 * covariance),
-            taken.covariance,
-        )
-    return Belief(start.mean, covariance)
+        start = Belief(start.mean + weights[..., 0], np.zeros_like(covariance))
+    return Belief(start.mean[0], covariance[0])

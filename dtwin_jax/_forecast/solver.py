@@ -1,17 +1,16 @@
-"""Fixed-step ensembles on Diffrax's solvers. A step never adapts, so no draw can hang.
+"""Ensembles of paths under white noise.
 
-`runge-kutta` is Tsit5. Within a step, white noise is replaced by the slope of the parabola that
-has the Brownian path's increment and area (Foster, Lyons and Oberhauser). That keeps the drift at
-fifth order and gives strong order 2 where the drift is linear in the states that noise drives,
-and order 1 otherwise. `euler-maruyama` is Euler's method with the increment alone.
+Within a step, a smooth solver replaces the noise by the slope of the parabola that has the
+Brownian path's increment and area (Foster, Lyons and Oberhauser). That keeps Tsit5's drift at fifth
+order and gives strong order 2 where the drift is linear in the states that noise drives, and
+order 1 otherwise. Euler's method takes the increment alone.
 """
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._compute import fused, kernel
 from .._inputs import polynomial_at
-from .._model import Dynamics, Model, layout_of
-from .._terms import Basis, DiffusionTerm, Term, Unknown
+from .._steppers.ensemble import Explicit
+from .._system import System, point_of
 
-SOLVERS = {"runge-kutta": diffrax.Tsit5(scan_kind="lax"), "euler-maruyama": diffrax.Euler()}
 _BLOCK = 256
 _HUGE = 1e100
 
@@ -43,41 +41,9 @@ class Interval(NamedTuple):
     inputs: Float[Any, "power input"]
 
 
-class System(eqx.Module):
-    dynamics: Dynamics
-    diffusion: Basis
-    entries: Float[np.ndarray, "diffusion equation equation"]
-    solver: str = eqx.field(static=True)
-    correlated: bool = eqx.field(static=True)
-    multiplicative: bool = eqx.field(static=True)
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        terms: Sequence[Term],
-        unknowns: Sequence[Unknown],
-        diffusion: Sequence[DiffusionTerm],
-        solver: str,
-    ) -> "System":
-        names = list(model.equations)
-        entries = np.zeros((len(diffusion), len(names), len(names)))
-        for entry, term in zip(entries, diffusion, strict=True):
-            first, second = names.index(term.first), names.index(term.second)
-            entry[first, second] = entry[second, first] = 1.0
-        variables = [*layout_of(model).variables, *(unknown.name for unknown in unknowns)]
-        basis = Basis.of([term.expression for term in diffusion], variables)
-        dynamics = Dynamics.of(model, terms, unknowns)
-        varies = dynamics.mass is not None or any(t.expression.free_symbols for t in diffusion)
-        correlated = any(term.first != term.second for term in diffusion)
-        return cls(dynamics, basis, entries, solver, correlated, varies and bool(diffusion))
-
-    def loading(self, draw: Draw, point: Array) -> Float[Array, "state equation"]:
-        """How independent white noises enter the state."""
-        weights = draw.diffusion * self.diffusion.in_order(point)
-        covariance = (weights[:, None, None] * self.entries).sum(axis=0)
-        root = _cholesky(covariance) if self.correlated else jnp.diag(_root(jnp.diag(covariance)))
-        return jnp.matmul(self.dynamics.placement, self.dynamics.mobility(point) @ root)
+class Simulator(eqx.Module):
+    system: System
+    stepper: Explicit
 
     def substep(
         self,
@@ -88,59 +54,34 @@ class System(eqx.Module):
         normals: Float[Array, "2 equation"],
     ) -> Float[Array, " state"]:
         """Substep number `index` of an interval, driven by standard normal variates."""
-        dynamics, width = (
-            self.dynamics.weighted(draw.coefficients),
-            interval.step / interval.substeps,
-        )
-        euler = self.solver == "euler-maruyama"
+        system, smooth = self.system.weighted(draw.coefficients), self.stepper.smooth
+        width = interval.step / interval.substeps
 
-        def field(share: Any, state: Array, _: None) -> Array:
+        def change(share: Any, state: Array) -> Array:
             fraction = (index + share) / interval.substeps
-            time, inputs = (
-                interval.time + fraction * interval.step,
-                polynomial_at(interval.inputs, fraction),
-            )
+            time = interval.time + fraction * interval.step
+            inputs = polynomial_at(interval.inputs, fraction)
 
-            def point(state: Array) -> Array:
-                return jnp.concatenate([time[None], state, inputs, draw.unknowns])
+            def loading_at(state: Array) -> Array:
+                return system.loading(point_of(time, state, inputs, draw.unknowns), draw.diffusion)
 
-            change = width * dynamics.rate(point(state), jnp.zeros(len(dynamics.orders)))
-            if not len(self.entries):
-                return change
-            loading = self.loading(draw, point(state))
-            noise = normals[0] + (0 if euler else math.sqrt(3) * (2 * share - 1) * normals[1])
-            if self.multiplicative and not euler:
+            drift = width * system.rate(point_of(time, state, inputs, draw.unknowns))
+            if not system.diffusion.present:
+                return drift
+            loading = loading_at(state)
+            noise = normals[0] + (math.sqrt(3) * (2 * share - 1) * normals[1] if smooth else 0)
+            if smooth and (system.diffusion.varies or system.mass is not None):
                 # Smooth noise converges to Stratonovich's solution, and the model is Itô's.
-                slopes = jax.jacfwd(lambda state: self.loading(draw, point(state)))(state)
-                change -= width * jnp.einsum("iej,je->i", slopes, loading) / 2
-            return change + jnp.sqrt(width) * loading @ noise
+                drift -= width * jnp.einsum("iej,je->i", jax.jacfwd(loading_at)(state), loading) / 2
+            return drift + jnp.sqrt(width) * loading @ noise
 
-        solver, term = SOLVERS[self.solver], diffrax.ODETerm(field)
-        start, end = jnp.zeros(()), jnp.ones(())
-        memory = solver.init(term, start, end, state, None)
-        return solver.step(term, start, end, state, None, memory, made_jump=True)[0]
-
-
-def _root(variance: Array) -> Array:
-    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1.0)), 0.0)
-
-
-def _cholesky(covariance: Array) -> Array:
-    """Of a fitted matrix, which need not be positive definite: what is in excess is left out."""
-    columns = []
-    for index in range(len(covariance)):
-        pivot, limit = _root(covariance[index, index]), _root(jnp.diag(covariance))
-        column = jnp.where(pivot > 0, covariance[:, index] / jnp.where(pivot > 0, pivot, 1.0), 0.0)
-        column = jnp.clip(column, -limit, limit) * (np.arange(len(covariance)) >= index)
-        covariance = covariance - jnp.outer(column, column)
-        columns.append(column)
-    return jnp.stack(columns, axis=1)
+        return self.stepper.step(change, state)
 
 
 @functools.partial(kernel, static_argnames="paired")
 @fused
 def run_block(
-    system: System,
+    simulator: Simulator,
     draws: Draw,
     states: Float[Array, "draw state"],
     intervals: Interval,
@@ -149,7 +90,7 @@ def run_block(
     paired: bool,
 ) -> tuple[Float[Array, "draw state"], Float[Array, "sample draw state"]]:
     """The states at the start of each interval. `paired` gives half the draws opposite noise."""
-    count, equations = len(states), len(system.dynamics.orders)
+    count, equations = len(states), len(simulator.system.orders)
 
     def normal(key: PRNGKeyArray, *shape: int) -> Array:
         if not paired:
@@ -159,12 +100,12 @@ def run_block(
 
     def across(states: Array, step: tuple[Interval, PRNGKeyArray]) -> tuple[Array, Array]:
         interval, key = step
-        errors = normal(key, len(input_error)) * input_error
+        errors = normal(key, len(input_error)) * input_error[None]
 
         def one(draw: Draw, state: Array, error: Array, index: Array, normals: Array) -> Array:
             constant = np.eye(len(interval.inputs), 1)
-            own = interval._replace(inputs=interval.inputs + constant * error)
-            return system.substep(draw, state, own, index, normals)
+            own = interval._replace(inputs=interval.inputs + constant * error[None])
+            return simulator.substep(draw, state, own, index, normals)
 
         def substep(index: Array, states: Array) -> Array:
             normals = normal(jax.random.fold_in(key, index), 2, equations)
@@ -179,7 +120,7 @@ def run_block(
 
 
 def ensemble(
-    system: System,
+    simulator: Simulator,
     draws: Draw,
     initial: Float[np.ndarray, "draw state"],
     intervals: Interval,
@@ -193,5 +134,5 @@ def ensemble(
         rows = np.arange(start, start + _BLOCK)
         block = Interval(*(part[np.minimum(rows, count - 1)] for part in intervals))
         key = jax.random.fold_in(jax.random.key(seed), start)
-        states, paths = run_block(system, draws, states, block, input_error, key, paired)
+        states, paths = run_block(simulator, draws, states, block, input_error, key, paired)
         yield np.asarray(paths)[: count - start]

@@ -10,14 +10,16 @@ from .._compute import double_precision
 from .._errors import InputError, check_keys, one_of, whole_number
 from .._model import Model, layout_of, physics_of
 from .._records import Record
-from .._terms import DiffusionTerm, evaluate, evaluated
+from .._steppers.ensemble import SOLVERS
+from .._system import DiffusionTerm, System
+from .._terms import evaluate, evaluated
 from .scenario import given_scenario
-from .solver import SOLVERS, Draw, System, ensemble
+from .solver import Draw, Simulator, ensemble
 
 
 def plain_system(
     model: Model, diffusion: Mapping[str, float | str], solver: str, count: int
-) -> tuple[System, Draw]:
+) -> tuple[Simulator, Draw]:
     """A model with these intensities σ of white force, and `count` equal draws of it."""
     if not isinstance(diffusion, Mapping):
         raise InputError(f"diffusion must map equations ({', '.join(model.equations)}) to their σ.")
@@ -29,8 +31,9 @@ def plain_system(
         ).as_coeff_Mul()
         weights.append(float(weight))
         terms.append(DiffusionTerm(name, name, shape))
-    system = System.of(model, (), (), terms, one_of(solver, SOLVERS, "solver"))
-    return system, Draw(np.zeros((count, 0)), np.zeros((count, 0)), np.tile(weights, (count, 1)))
+    stepper, none = SOLVERS[one_of(solver, SOLVERS, "solver")], np.zeros((count, 0))
+    simulator = Simulator(System.of(model, diffusion=terms), stepper)
+    return simulator, Draw(none, none, np.tile(weights, (count, 1)))
 
 
 @double_precision
@@ -58,11 +61,11 @@ def simulate(
     if not 0 <= noise < np.inf:
         raise InputError(f"noise must be a share of 0 or more, such as 0.05, not {noise!r}.")
     setting = given_scenario(model, time, inputs, initial, None, input_shape)
-    system, draws = plain_system(model, diffusion or {}, solver, paths)
+    simulator, draws = plain_system(model, diffusion or {}, solver, paths)
     step = float(np.median(np.diff(setting.time))) / whole_number(substeps, "substeps", 1)
     start = np.tile(setting.start.mean, (paths, 1))
     blocks = ensemble(
-        system, draws, start, setting.intervals(step), setting.input_error, seed, False
+        simulator, draws, start, setting.intervals(step), setting.input_error, seed, False
     )
     states = np.concatenate(list(blocks))
     if np.isnan(states).any():

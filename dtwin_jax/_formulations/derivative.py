@@ -10,7 +10,8 @@ from .._inputs import InputSpectrum
 from .._model import Model, layout_of
 from .._observations import Series
 from . import direct
-from .common import Formulated, screen
+from .common import Formulated
+from .screening import screen
 from .task import Task
 from .whiteness import whiteness_caveats
 

@@ -1,5 +1,6 @@
 """What the paper's two frameworks share: regression on states that are taken as exact."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,15 +10,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.sparse import csgraph
 
+from .._candidates import Term
 from .._errors import Caveat, InputError
-from .._kalman.arrays import Belief, Noise, Parameters
+from .._kalman.arrays import Belief, Noise, StateSpace
 from .._kalman.passes import Filter
 from .._kalman.segments import Segment
-from .._model import Dynamics, Model, layout_of, physics_of
+from .._loops import EAGER, Loop, stacked
+from .._model import Model, layout_of, physics_of
 from .._observations import Series
 from .._problem import RegressionProblem
 from .._subsets import Constraints, most_probable
-from .._terms import Basis, Term, evaluated, symbol
+from .._system import System, load_matrix
+from .._terms import Basis, evaluated, symbol
 from .common import Part
 from .task import Task
 
@@ -73,19 +77,21 @@ def problems_of(
 
 
 def least_squares_start(
-    problem: RegressionProblem, constraints: Constraints
-) -> tuple[np.ndarray, float]:
+    problem: RegressionProblem, constraints: Constraints, loop: Loop = EAGER
+) -> tuple[Any, Any]:
     """The most probable coefficients, and the variance of what they leave."""
-    energy, count = float(problem.energy), float(problem.count)
-    variance = max(energy / count, 1e-300)
-    best = most_probable(problem, constraints, variance)
-    for _ in range(8):
-        left = max(energy - best.explained, 1e-12 * energy, 1e-300) / count
-        if left > 0.8 * variance:
-            break
-        variance = left
-        best = most_probable(problem, constraints, variance, best.active)
-    return best.coefficients, variance
+    xp, energy = loop.xp, problem.energy
+
+    def search(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        tries, variance, coefficients = state
+        best = most_probable(problem, constraints, variance, coefficients != 0, loop)
+        left = xp.maximum(energy - best.explained, 1e-12 * energy + 1e-300) / problem.count
+        tries = xp.where(left > 0.8 * variance, 0, tries - 1)
+        return tries, xp.where(tries > 0, left, variance), best.coefficients
+
+    first = np.int64(9), xp.maximum(energy / problem.count, 1e-300), xp.zeros(len(problem.moment))
+    _, variance, coefficients = loop.repeat(lambda state: state[0] > 0, search, first)
+    return coefficients, variance
 
 
 def drift_parts(
@@ -108,7 +114,7 @@ def drift_parts(
     shared = problems_of(
         expressions, np.isin(np.arange(len(place)), which[usable]), points, targets, weights
     )
-    loads = Dynamics.of(model, terms).loads
+    loads = load_matrix(terms, task.layout.coordinates)
     constraints = Constraints.of(terms, usable)
     floors = ACCURACY**2 * np.sum(inertia**2 * (1.0 if weights is None else weights), axis=0)
 
@@ -124,7 +130,7 @@ def drift_parts(
         columns = np.flatnonzero(loads[rows].any(axis=0))
         if not columns.size:
             continue
-        own = constraints.take(columns)
+        own = jax.tree.map(operator.itemgetter(columns), constraints)
         variances = [1.0]
         if len(rows) > 1:
             variances = [least_squares_start(weighed(row, columns, 1.0), own)[1] for row in rows]
@@ -218,15 +224,13 @@ def exact_filter(
         )[: 4 * ROWS]
         for r in records[:4]
     ]
+    system = System.of(model, terms, (), {name: symbol(name) for name in model.states})
+    noise = Noise(np.zeros(size), inputs, inputs, np.zeros(equations), np.zeros((equations, 0)))
     return Filter(
-        Dynamics.of(model, terms, (), list(map(symbol, model.states))),
-        Parameters(np.zeros(len(terms)), np.zeros(0), np.zeros(size)),
-        Noise(
-            np.zeros(size), inputs, inputs, np.zeros(equations), np.zeros((equations, 1 + 2 * size))
-        ),
-        [Belief(each.values[0], np.zeros((size, size))) for each in series],
-        [Segment(each, np.zeros_like(each.inputs)).blocks(shape, step) for each in series],
-        [len(each) for each in series],
+        StateSpace(system, np.zeros(len(terms)), np.zeros(0), noise, np.float64(step)),
+        stacked([Belief(each.values[0], np.zeros((size, size))) for each in series]),
+        [Segment(each, np.zeros_like(each.inputs)).blocks(shape) for each in series],
+        tuple(map(len, series)),
     )
 
 

@@ -7,13 +7,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
+from .._candidates import Term
 from .._errors import InputError
 from .._library.families import monomials
 from .._model import Model, layout_of
 from .._subsets import Constraints
-from .._terms import DiffusionTerm, Term, evaluated, symbol
+from .._system import DiffusionTerm
+from .._terms import evaluated, symbol
 from . import direct
-from .common import Formulated, Part, screen
+from .common import Formulated, Part
+from .screening import screen
 from .task import Task
 from .whiteness import whiteness_caveats
 

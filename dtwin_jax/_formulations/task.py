@@ -1,5 +1,6 @@
 """What a formulation is given: a model, candidates, observations and settings, all checked."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -8,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from .._candidates import KINDS, Candidate, Flaw, Term, Unknown, unknowns_of
 from .._errors import InputError, check_keys, one_of, whole_number
 from .._inputs import SHAPES
 from .._library import Library, library_of
 from .._model import Layout, Model, Physics, checked_model, layout_of, physics_of, tables_of
 from .._observations import Observations, Source, observe, prepared
-from .._terms import Term, Unknown
 
 FEWEST_SAMPLES = 20
 SETTINGS = ("sensor_noise", "input_noise", "diffusion", "input_shape", "substeps")
@@ -25,7 +26,7 @@ class Task:
 
     model: Model
     terms: Sequence[Term]
-    unknowns: Sequence[Unknown]
+    flaws: Sequence[Flaw]
     observations: Observations
     sensor_noise: Mapping[str, float]
     input_noise: Mapping[str, float]
@@ -33,6 +34,14 @@ class Task:
     input_shape: str | None
     substeps: int | None
     progress: Callable[[str], None]
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        return [*self.terms, *self.flaws]
+
+    @functools.cached_property
+    def unknowns(self) -> tuple[Unknown, ...]:
+        return unknowns_of(self.candidates)
 
     @property
     def physics(self) -> Physics:
@@ -66,11 +75,12 @@ def task_of(
     library._check_fits(nominal)
     if not len(library):
         raise InputError("The library is empty. Give it at least one term.")
+    offered = [each for kind in KINDS for each in kind(physics_of(nominal), observations)]
     shape, substeps = settings.get("input_shape"), settings.get("substeps")
     return Task(
         nominal,
-        library._terms,
-        library._unknowns,
+        [*library._terms, *(each for each in offered if isinstance(each, Term))],
+        [each for each in offered if isinstance(each, Flaw)],
         observations,
         _levels(settings, "sensor_noise", list(observations.sensors)),
         _levels(settings, "input_noise", nominal.inputs),

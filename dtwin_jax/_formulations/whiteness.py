@@ -1,69 +1,72 @@
 """Tests of whether errors are white, and the tempering that makes up for it when they are not."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
 from .._errors import Caveat
+from .._loops import namespace
 
 _CHANCE_RATIO = 1.8  # white errors rarely give more, with 16 to 20 groups
+CLEARLY_TEMPERED = 2 * _CHANCE_RATIO
 _LAGS = 30
 
 
 def tempering(
-    groups: Float[np.ndarray, "group column column"],
-    change: Float[np.ndarray, " other"],
-    active: Bool[np.ndarray, " other"],
-    allowed: Bool[np.ndarray, " other"],
-) -> float:
+    groups: Float[Any, "group column column"],
+    change: Float[Any, " other"],
+    active: Bool[Any, " other"],
+    allowed: Bool[Any, " other"],
+) -> Float[Any, ""]:
     """How much more the scores' sums scatter between groups of samples than white errors' would.
 
     Column 0 of the Gram matrices is a target of unit variance, and `change` is its fit.
     """
-    total = groups[:, 1:, 1:].sum(axis=0)
-    usable = allowed & np.isfinite(np.diag(total)) & (np.diag(total) > 0)
-    if not usable.any():
-        return 1.0
-    norms = np.sqrt(np.diag(total)[usable])
-    grams = groups[:, 1:, 1:][:, usable][:, :, usable] / np.outer(norms, norms)
-    scores = groups[:, 0, 1:][:, usable] / norms - grams @ (change[usable] * norms)
+    xp = namespace(groups)
+    groups = xp.nan_to_num(groups)
+    sizes = xp.diag(groups.sum(axis=0))[1:]
+    usable = allowed & (sizes > 0)
+    scale = usable / xp.sqrt(xp.where(usable, sizes, 1.0))
+    scores = (groups[:, 0, 1:] - groups[:, 1:, 1:] @ xp.where(usable, change, 0.0)) * scale[None]
+    grams = groups[:, 1:, 1:] * xp.outer(scale, scale)[None]
     # Look along what each column adds to the other active ones.
-    gram, chosen = grams.sum(axis=0), active[usable]
-    inverse = np.linalg.pinv(gram[np.ix_(chosen, chosen)], rcond=1e-12, hermitian=True)
-    directions = np.eye(len(gram))
-    directions[chosen] -= inverse @ gram[chosen]
-    directions[np.ix_(chosen, chosen)] = inverse
-    shares = np.einsum("gkd,kd->gd", grams @ directions, directions)
-    information = shares.sum(axis=0)
-    real = information > 1e-9
-    if not real.any():
-        return 1.0
-    shares, sums = shares[:, real] / information[real], (scores @ directions)[:, real]
-    scatter = ((sums - shares * sums.sum(axis=0)) ** 2).sum(axis=0)
-    freedom = np.maximum(1 - (shares**2).sum(axis=0), 0.05)
-    ratio = float(np.median(scatter / information[real] / freedom))
-    return ratio if ratio > _CHANCE_RATIO else 1.0
+    gram, chosen = grams.sum(axis=0), active & usable
+    inverse = xp.linalg.pinv(gram * xp.outer(chosen, chosen), rtol=1e-12, hermitian=True)
+    directions = xp.where(chosen[None], inverse, xp.eye(len(gram)) - inverse @ gram)
+    shares = ((grams @ directions[None]) * directions[None]).sum(axis=1)
+    real = usable & (shares.sum(axis=0) > 1e-9)
+    information = xp.where(real, shares.sum(axis=0), 1.0)
+    shares, sums = shares / information[None], scores @ directions
+    scatter = ((sums - shares * sums.sum(axis=0, keepdims=True)) ** 2).sum(axis=0)
+    freedom = xp.maximum(1 - (shares**2).sum(axis=0), 0.05)
+    ratios = xp.sort(xp.where(real, scatter / information / freedom, xp.inf))
+    median = (ratios[(real.sum() - 1) // 2] + ratios[real.sum() // 2]) / 2
+    return xp.where(real.any() & (median > _CHANCE_RATIO), median, 1.0)
 
 
-def whiteness_caveats(residuals: dict[str, np.ndarray], variance: float) -> list[Caveat]:
+def coloured(residuals: Float[Any, "sample series"]) -> Bool[Any, " series"]:
     """A Box-Pierce test of each series of standardised residuals; NaN is a missing one."""
-    coloured = []
-    for name, series in residuals.items():
-        seen = np.isfinite(series)
-        series = np.where(seen, series, 0.0)
-        # Residuals far below 1 are under the noise floor: rounding, not measurement.
-        if seen.sum() > 4 * _LAGS and np.mean(series[seen] ** 2) > 0.25:
-            products = np.array([series[lag:] @ series[:-lag] for lag in range(1, _LAGS + 1)])
-            # Each product's own variance, so that errors of uneven size do not count as coloured.
-            spreads = np.array(
-                [series[lag:] ** 2 @ series[:-lag] ** 2 for lag in range(1, _LAGS + 1)]
-            )
-            statistic = np.sum(products**2 / np.maximum(spreads, 1e-300))
-            if special.chdtrc(_LAGS, statistic) < 1e-3 / len(residuals):
-                coloured.append(name)
-    if not coloured and variance < 2 * _CHANCE_RATIO:
+    xp = namespace(residuals)
+    count = xp.isfinite(residuals).sum(axis=0)
+    series, statistic = xp.where(xp.isfinite(residuals), residuals, 0.0), 0.0
+    for lag in range(1, _LAGS + 1):
+        products = series[lag:] * series[:-lag]
+        # Each product's own variance, so that errors of uneven size do not count as coloured.
+        statistic += products.sum(axis=0) ** 2 / xp.maximum((products**2).sum(axis=0), 1e-300)
+    # Residuals far below 1 are under the noise floor: rounding, not measurement.
+    tested = (count > 4 * _LAGS) & ((series**2).sum(axis=0) > 0.25 * count)
+    return tested & (statistic > special.chdtri(_LAGS, 1e-3 / len(count)))
+
+
+def whiteness_caveats(residuals: Mapping[str, np.ndarray], variance: float) -> list[Caveat]:
+    flags = coloured(np.column_stack(list(residuals.values()))) if residuals else []
+    names = [name for name, flag in zip(residuals, flags, strict=True) if flag]
+    if not names and variance < CLEARLY_TEMPERED:
         return []
-    where = f" of {', '.join(coloured)}" if coloured else ""
+    where = f" of {', '.join(names)}" if names else ""
     widened = f" Intervals were widened {variance**0.5:.1f} times for it." if variance > 1 else ""
     message = (
         f"The residuals{where} are not white.{widened} Look for a missing input, state or term, or "

@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
+
+from .._steppers import RungeKutta, Stepper
+from .._system import System
 
 
 class Block(NamedTuple):
@@ -11,18 +13,11 @@ class Block(NamedTuple):
 
     time: Float[Any, " sample"]
     step: Float[Any, " sample"]
-    substeps: Int[Any, " sample"]
     inputs: Float[Any, "sample power input"]
     whitened: Float[Any, "sample power input"]  # see InputSpectrum
     input_gap: Float[Any, "sample input"]  # variance of an input that was not recorded
     values: Float[Any, "sample sensor"]
     seen: Bool[Any, "sample sensor"]
-
-
-class Parameters(NamedTuple):
-    coefficients: Float[Any, " term"]
-    unknowns: Float[Any, " unknown"]
-    offsets: Float[Any, " sensor"]
 
 
 class Noise(NamedTuple):
@@ -32,18 +27,30 @@ class Noise(NamedTuple):
     input: Float[Any, " input"]
     input_error: Float[Any, " input"]  # what is left of the input's noise after filtering it
     felt: Float[Any, " equation"]
-    diffusion: Float[Any, "equation feature"]  # weights of `diffusion_features`
+    diffusion: Float[Any, "equation feature"]  # weights of the system's diffusion features
+
+
+class StateSpace(NamedTuple):
+    """A system with values for everything, and how to step it."""
+
+    system: System
+    coefficients: Float[Any, " candidate"]
+    unknowns: Float[Any, " unknown"]
+    noise: Noise
+    longest_step: Float[Any, ""]
+    stepper: Stepper = RungeKutta()
 
 
 class Belief(NamedTuple):
-    mean: Float[Any, "state ..."]
-    covariance: Float[Any, "state state"]
+    mean: Float[Any, "*segment state"]
+    covariance: Float[Any, "*segment state state"]
 
 
 class Linearisation(NamedTuple):
     """The filter's path, and the model to first order about it; one entry per sample."""
 
     predicted: Float[Any, "sample state"]
+    features: Float[Any, "sample feature"]
     correction: Float[Any, "sample joint"]
     innovation: Float[Any, "sample sensor"]
     observation: Float[Any, "sample sensor joint"]
@@ -52,8 +59,3 @@ class Linearisation(NamedTuple):
     observation_shrink: Float[Any, "sample sensor input"]  # per unit of input noise variance
     transition_shrink: Float[Any, "sample state input"]
     misfit: Float[Any, " sample"]  # minus the log-likelihood
-
-
-def diffusion_features(state: Any) -> Any:
-    """What the variance of the unmeasured force may depend on: 1, each z², each |z|."""
-    return jnp.concatenate([jnp.ones(1), state**2, jnp.abs(state)])

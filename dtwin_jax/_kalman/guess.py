@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,8 +14,7 @@ from .._terms import evaluate
 from .arrays import Belief
 
 
-@dataclass(frozen=True)
-class Guess:
+class Guess(NamedTuple):
     sensor_size: Float[np.ndarray, " sensor"]
     sensor_noise: Float[np.ndarray, " sensor"]
     state_size: Float[np.ndarray, " state"]

@@ -20,15 +20,15 @@ from jaxtyping import Array, Bool, Float
 
 from .._compute import fused, kernel
 from .._inputs import polynomial_at
-from .._model import Dynamics
-from .arrays import Belief, Block, Linearisation, Noise, Parameters, diffusion_features
+from .._system import System, point_of
+from .arrays import Belief, Block, Linearisation, Noise, StateSpace
 
-PARTS = 16  # Gram matrices per block, whose scatter shows whether errors are white
+PART = 64  # samples per Gram matrix, whose scatter shows whether errors are white
 
 
-def _variances(noise: Noise, row: Block, state: Array) -> Array:
+def _variances(noise: Noise, row: Block, features: Array) -> Array:
     per_time = 1 / jnp.where(row.step > 0, row.step, jnp.inf)
-    force = noise.diffusion @ diffusion_features(state) * per_time
+    force = noise.diffusion @ features * per_time
     return jnp.concatenate([noise.input_error + row.input_gap, noise.felt * per_time, force, force])
 
 
@@ -52,7 +52,7 @@ def _update(
 
     def one(belief: Belief, sensor: tuple[Array, ...]) -> tuple[Belief, tuple[Array, Array]]:
         row, target, variance, seen = sensor
-        cross = (belief.covariance * row).sum(axis=1)
+        cross = (belief.covariance * row[None]).sum(axis=1)
         total = jnp.maximum((row * cross).sum(), 0.0) + variance
         scale = jnp.where(seen, jax.lax.rsqrt(total), 0.0)
         white = jnp.where(seen, target - (row[:, None] * belief.mean).sum(axis=0), 0.0) * scale
@@ -73,122 +73,103 @@ def _predict(
     felt = len(covariance) - len(transition)
     joint = jnp.concatenate([transition, disturbance[:, :felt]], axis=1)
     rest = disturbance[:, felt:]
-    spread = joint @ covariance @ joint.T + (rest * variances[felt:]) @ rest.T
+    spread = joint @ covariance @ joint.T + (rest * variances[None, felt:]) @ rest.T
     return joint, (spread + spread.T) / 2
-
-
-def _runge_kutta(field: Callable[[Array, Any], Any], start: Any, row: Block) -> Any:
-    """Classical fourth-order steps across one sample interval; `field` takes its fraction."""
-    count = jnp.maximum(row.substeps, 1)
-    width = row.step / count
-
-    # One loop over all stages compiles the field once instead of four times.
-    def stage(index: Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        base, probe, total = carry
-        phase = index % 4
-        node = jnp.where(phase == 0, 0.0, jnp.where(phase == 3, 1.0, 0.5))
-        slope = field((index // 4 + node) / count, probe)
-        weight = jnp.where((phase == 0) | (phase == 3), 1 / 6, 1 / 3) * width
-        reach = jnp.where(phase == 2, 1.0, 0.5) * width
-        total = jax.tree.map(lambda t, s: t + weight * s, total, slope)
-        done = phase == 3
-        probe = jax.tree.map(lambda t, b, s: jnp.where(done, t, b + reach * s), total, base, slope)
-        return jax.tree.map(lambda t, b: jnp.where(done, t, b), total, base), probe, total
-
-    return jax.lax.fori_loop(0, 4 * row.substeps, stage, (start, start, start))[0]
 
 
 class _Step(NamedTuple):
     """The model over one sample interval, as a function of the joint state."""
 
-    dynamics: Dynamics  # weighted
-    parameters: Parameters
-    input_noise: Array
+    space: StateSpace  # with its system weighted
     row: Block
 
     @property
     def joint_size(self) -> int:
-        felt = len(self.input_noise) + len(self.dynamics.orders)
-        return sum(self.dynamics.orders) + felt * self.dynamics.feedthrough
+        system = self.space.system
+        return system.size + (len(self.space.noise.input) + len(system.orders)) * system.feedthrough
 
     def point(self, fraction: Any, state: Array, felt: Array) -> tuple[Array, Array]:
         """The variables, and the extra force."""
-        row, count = self.row, len(self.input_noise)
-        inputs = polynomial_at(row.inputs - self.input_noise * row.whitened, fraction)
-        force = jnp.zeros(len(self.dynamics.orders))
-        if self.dynamics.feedthrough:
+        space, row, count = self.space, self.row, len(self.space.noise.input)
+        inputs = polynomial_at(row.inputs - space.noise.input[None] * row.whitened, fraction)
+        force = jnp.zeros(len(space.system.orders))
+        if space.system.feedthrough:
             inputs, force = inputs + felt[:count], felt[count:]
-        time = (row.time + fraction * row.step)[None]
-        return jnp.concatenate([time, state, inputs, self.parameters.unknowns]), force
+        return point_of(row.time + fraction * row.step, state, inputs, space.unknowns), force
 
-    def slopes(self, point: Array, force: Array, start: int, stop: int) -> tuple[Array, Array]:
-        """The state's rate, and its Jacobian in a stretch of the variables."""
+    def across(
+        self, drive: Callable[[Any, Array, Array], Array], joint: Array, start: Array, reach: int
+    ) -> tuple[Array, Array]:
+        """The next state, and its sensitivities to some columns, which begin as `start`.
 
-        def along(direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda p: self.dynamics.rate(p, force), (point,), (direction,))
+        `drive(fraction, point, slopes)` gives the rate's slopes in the columns, from those in the
+        `reach` variables that follow the state.
+        """
+        space, size = self.space, self.space.system.size
 
-        return jax.vmap(along, out_axes=(None, 1))(jnp.eye(len(point))[start:stop])
+        def field(fraction: Array, state: Array) -> tuple[Array, Array, Array]:
+            point, force = self.point(fraction, state, joint[size:])
+
+            def along(direction: Array) -> tuple[Array, Array]:
+                return jax.jvp(lambda p: space.system.rate(p, force), (point,), (direction,))
+
+            directions = jnp.eye(size + reach, len(point), k=1)
+            rate, slopes = jax.vmap(along, out_axes=(None, 1))(directions)
+            return rate, slopes[:, :size], drive(fraction, point, slopes[:, size:])
+
+        first = joint[:size], start
+        return space.stepper.linearised(field, first, self.row.step, space.longest_step)
 
 
-def _track_step(model: _Step, noise: Noise, belief: Belief) -> tuple[Belief, Linearisation]:
-    dynamics, row = model.dynamics, model.row
-    size, inputs = len(belief.mean), len(noise.input)
-    variances = _variances(noise, row, belief.mean)
+def _weighted(space: StateSpace) -> StateSpace:
+    return space._replace(system=space.system.weighted(space.coefficients))
+
+
+def _track_step(model: _Step, belief: Belief) -> tuple[Belief, Linearisation]:
+    system, noise, row = model.space.system, model.space.noise, model.row
+    size, inputs, equations = system.size, len(noise.input), len(system.orders)
+    point, _ = model.point(0.0, belief.mean, jnp.zeros(model.joint_size - size))
+    features = system.diffusion.features.in_order(point)
+    variances = _variances(noise, row, features)
     prior = _joined(belief, variances, model.joint_size)
 
     def measure(joint: Array) -> tuple[Array, Array]:
-        expected = dynamics.measure(*model.point(0.0, joint[:size], joint[size:]))
+        expected = system.measure(*model.point(0.0, joint[:size], joint[size:]))
         return expected, expected
 
     observation, expected = jax.jacfwd(measure, has_aux=True)(prior.mean)
-    innovation = row.values - model.parameters.offsets - expected
+    innovation = row.values - expected
     centred = Belief(jnp.zeros((model.joint_size, 1)), prior.covariance)
     shift, _, misfit = _update(centred, observation, innovation[:, None], noise.sensor, row.seen)
-    filtered = prior.mean + shift.mean[:, 0]
 
-    def field(fraction: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        state, sensitivity = carry
-        point, force = model.point(fraction, state, filtered[size:])
-        rate, jacobian = model.slopes(point, force, 1, 1 + size + inputs)
-        by_input, by_force = jacobian[:, size:], dynamics.placement @ dynamics.mobility(point)
+    def drive(fraction: Array, point: Array, by_input: Array) -> Array:
+        by_force = system.placement @ system.mobility(point)
         ramp = math.sqrt(3) * (2 * fraction - 1) * by_force
-        shrink = -by_input * polynomial_at(row.whitened, fraction)
-        drive = jnp.concatenate([jnp.zeros((size, size)), shrink, by_input, by_force, ramp], axis=1)
-        return rate, jacobian[:, :size] @ sensitivity + drive
+        shrink = -by_input * polynomial_at(row.whitened, fraction)[None]
+        return jnp.concatenate([jnp.zeros((size, size)), shrink, by_input, by_force, ramp], axis=1)
 
-    columns = size + 2 * inputs + 2 * len(dynamics.orders)
-    state, sensitivity = _runge_kutta(field, (filtered[:size], jnp.eye(size, columns)), row)
+    start = jnp.eye(size, size + 2 * inputs + 2 * equations)
+    state, sensitivity = model.across(drive, prior.mean + shift.mean[:, 0], start, inputs)
     transition, shrink, by_input, by_force, ramp = jnp.split(
-        sensitivity, np.cumsum([size, inputs, inputs, len(dynamics.orders)]), axis=1
+        sensitivity, np.cumsum([size, inputs, inputs, equations]), axis=1
     )
     disturbance = jnp.concatenate([by_input, by_force, by_force, ramp], axis=1)
     _, covariance = _predict(shift.covariance, transition, disturbance, variances)
     direct = jnp.zeros((len(innovation), inputs))
-    if dynamics.feedthrough:
-        direct = -observation[:, size : size + inputs] * row.whitened[0]
+    if system.feedthrough:
+        direct = -observation[:, size : size + inputs] * row.whitened[:1]
+    sensed = shift.mean[:, 0], innovation, observation
     return Belief(state, covariance), Linearisation(
-        belief.mean,
-        shift.mean[:, 0],
-        innovation,
-        observation,
-        transition,
-        disturbance,
-        direct,
-        shrink,
-        misfit,
+        belief.mean, features, *sensed, transition, disturbance, direct, shrink, misfit
     )
 
 
-def run_filter(
-    dynamics: Dynamics, parameters: Parameters, noise: Noise, belief: Belief, block: Block
-) -> tuple[Belief, Linearisation]:
+def run_filter(space: StateSpace, belief: Belief, block: Block) -> tuple[Belief, Linearisation]:
     """The extended Kalman filter: the belief after the block, and the path through it."""
-    weighted = dynamics.weighted(parameters.coefficients)
-
-    def step(belief: Belief, row: Block) -> tuple[Belief, Linearisation]:
-        return _track_step(_Step(weighted, parameters, noise.input, row), noise, belief)
-
-    return jax.lax.scan(step, belief, block)
+    weighted = _weighted(space)
+    return jax.lax.scan(
+        lambda belief, row: _track_step(_Step(weighted, row), belief), belief, block
+    )
 
 
 track = kernel(fused(run_filter))
@@ -198,7 +179,7 @@ def _frozen_step(
     noise: Noise, belief: Belief, row: Block, path: Linearisation, targets: Array, drive: Array
 ) -> tuple[Belief, Array, Array]:
     """The filter for deviations from the path. Column 0 is the data; the rest are parameters."""
-    variances = _variances(noise, row, path.predicted)
+    variances = _variances(noise, row, path.features)
     prior = _joined(belief, variances, len(path.correction))
     updated, white, misfit = _update(prior, path.observation, targets, noise.sensor, row.seen)
     joint, covariance = _predict(updated.covariance, path.transition, path.disturbance, variances)
@@ -207,7 +188,7 @@ def _frozen_step(
 
 
 def frozen_misfit(
-    noise: Noise, belief: Belief, tracked_input: Array, block: Block, path: Linearisation
+    noise: Noise, tracked_input: Array, belief: Belief, block: Block, path: Linearisation
 ) -> tuple[Belief, Array]:
     """Minus the log-likelihood of other noise levels, without running the model again."""
 
@@ -215,7 +196,7 @@ def frozen_misfit(
         belief, _, misfit = _frozen_step(noise, belief, *sample)
         return belief, misfit
 
-    shift = noise.input - tracked_input
+    shift = (noise.input - tracked_input)[None, None]
     target = path.innovation - (path.observation_shrink * shift).sum(axis=-1)
     drive = (path.transition_shrink * shift).sum(axis=-1)
     belief, misfits = jax.lax.scan(step, belief, (block, path, target[..., None], drive[..., None]))
@@ -226,15 +207,15 @@ def frozen_misfit(
 @fused
 def likelihood_gradient(
     noise: Noise,
-    belief: Belief,
     tracked_input: Array,
+    belief: Belief,
     block: Block,
     path: Linearisation,
     later: Belief,
 ) -> tuple[Array, Noise, Belief]:
     """A block's misfit and gradients, given the later blocks' gradient in its final belief."""
     (_, misfit), pull_back = jax.vjp(
-        lambda noise, belief: frozen_misfit(noise, belief, tracked_input, block, path),
+        lambda noise, belief: frozen_misfit(noise, tracked_input, belief, block, path),
         noise,
         belief,
     )
@@ -245,96 +226,78 @@ advance = kernel(fused(frozen_misfit))
 
 
 def _sensitivities(
-    dynamics: Dynamics, usable: Array, model: _Step, path: Linearisation
+    plain: System, usable: Array, model: _Step, path: Linearisation
 ) -> tuple[Array, Array]:
-    """How the sensors and the next state depend on coefficients and unknowns."""
-    size = len(path.predicted)
-    first_unknown = 1 + size + len(model.input_noise)
-    terms = dynamics.terms.only(usable)
-    loads = (dynamics.loads * usable)[:, terms.order]
+    """How the sensors and the next state depend on terms, flaws, unknowns and input noise."""
+    system, size = model.space.system, plain.size
+    inputs, unknowns = len(model.space.noise.input), len(model.space.unknowns)
+    terms = plain.terms.only(usable)
+    loads = (plain.loads * usable[None])[:, terms.order]
 
-    def field(fraction: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        state, sensitivity = carry
-        point, force = model.point(fraction, state, path.correction[size:])
-        rate, jacobian = model.slopes(point, force, 1, len(point))
-        by_term = dynamics.placement @ dynamics.mobility(point) @ loads * terms(point)
-        drive = jnp.concatenate([by_term, jacobian[:, first_unknown - 1 :]], axis=1)
-        return rate, jacobian[:, :size] @ sensitivity + drive
+    def drive(_: Array, point: Array, slopes: Array) -> Array:
+        by_term = plain.placement @ plain.mobility(point) @ loads * terms(point)[None]
+        return jnp.concatenate([by_term, slopes[:, inputs:]], axis=1)
 
-    count = len(usable) + len(model.parameters.unknowns)
-    start = (path.predicted + path.correction[:size], jnp.zeros((size, count)))
-    _, next_state = _runge_kutta(field, start, model.row)
-    if not dynamics.feedthrough:
-        return jnp.zeros((len(path.innovation), count)), next_state
+    felt = jnp.zeros(model.joint_size - size)
+    joint = jnp.concatenate([path.predicted, felt]) + path.correction
+    start = jnp.zeros((size, len(usable) + unknowns))
+    moved = jnp.split(
+        model.across(drive, joint, start, inputs + unknowns)[1], [len(usable)], axis=1
+    )
     # At the predicted state: the filtered one has seen this sample's noise.
-    point, force = model.point(0.0, path.predicted, jnp.zeros(model.joint_size - size))
-    by_term = path.observation[:, -len(force) :] @ loads * terms(point)
-    by_point = jax.jacfwd(model.dynamics.measure)(point, force)
-    return jnp.concatenate([by_term, by_point[:, first_unknown:]], axis=1), next_state
+    point, force = model.point(0.0, path.predicted, felt)
+    by_term = jnp.zeros((len(path.innovation), len(usable)))
+    if system.feedthrough:
+        by_term = path.observation[:, -len(force) :] @ loads * terms(point)[None]
+    by_flaw = plain.readings * plain.flaws.in_order(system.sensed(point, force))[None]
+    by_unknown = jax.jacfwd(system.measure)(point, force)[:, len(point) - unknowns :]
+    unmoved = jnp.zeros((size, by_flaw.shape[1]))
+    return (
+        jnp.concatenate([by_term, by_flaw, by_unknown, path.observation_shrink], axis=1),
+        jnp.concatenate([moved[0], unmoved, moved[1], path.transition_shrink], axis=1),
+    )
 
 
 class Whitened(NamedTuple):
-    """Columns: innovation, terms, unknowns, offsets, input noise, initial state."""
+    """Columns: innovation, terms, flaws, unknowns, input noise, initial state."""
 
     grams: Float[Any, "part column column"]
     innovations: Float[Any, "sample sensor"]
-    misfit: Float[Any, ""]
+    log_scale: Float[Any, ""]  # the misfit, less half the innovations' sum of squares
 
 
-def run_whiten(
-    dynamics: Dynamics,
-    parameters: Parameters,
+@kernel
+def whiten(
+    space: StateSpace,
     usable: Bool[Array, " term"],
-    noise: Noise,
     belief: Belief,
     block: Block,
     path: Linearisation,
-    parts: int = PARTS,
 ) -> tuple[Belief, Whitened]:
     """The regression of a block. The belief's mean has one column per column of `Whitened`.
 
     There, the terms stay in the order in which their basis evaluates them.
     """
-    size, sensors = path.predicted.shape[1], block.values.shape[1]
+    size = space.system.size
 
     def run() -> tuple[Belief, tuple[Array, Array]]:
-        weighted = dynamics.weighted(parameters.coefficients)
+        weighted = _weighted(space)
 
         def step(belief: Belief, sample: tuple[Any, ...]) -> tuple[Belief, tuple[Array, Array]]:
             row, path = sample
-            model = _Step(weighted, parameters, noise.input, row)
-            by_sensor, by_state = _sensitivities(dynamics, usable, model, path)
-            targets = [
-                path.innovation[:, None],
-                by_sensor,
-                jnp.eye(sensors),
-                path.observation_shrink,
-            ]
-            drives = [
-                jnp.zeros((size, 1)),
-                by_state,
-                jnp.zeros((size, sensors)),
-                path.transition_shrink,
-            ]
-            belief, white, misfit = _frozen_step(
-                noise,
-                belief,
-                row,
-                path,
-                jnp.concatenate([*targets, jnp.zeros((sensors, size))], axis=1),
-                -jnp.concatenate([*drives, jnp.zeros((size, size))], axis=1),
-            )
+            by_sensor, by_state = _sensitivities(space.system, usable, _Step(weighted, row), path)
+            targets = jnp.pad(jnp.column_stack([path.innovation, by_sensor]), ((0, 0), (0, size)))
+            drive = -jnp.pad(by_state, ((0, 0), (1, size)))
+            belief, white, misfit = _frozen_step(space.noise, belief, row, path, targets, drive)
             return belief, (white, misfit)
 
         return jax.lax.scan(step, belief, (block, path))
 
     belief, (white, misfits) = fused(run)()
-    rows = white.reshape(parts, -1, white.shape[-1])
+    rows = white.reshape(len(white) // PART, -1, white.shape[-1])
     grams = jnp.einsum("prc,prd->pcd", rows, rows, precision="highest")
     # Terms were evaluated in groups; put them back in the library's order.
     rest = jnp.arange(1 + len(usable), white.shape[-1])
-    order = jnp.concatenate([jnp.zeros(1, int), 1 + jnp.argsort(dynamics.terms.order), rest])
-    return belief, Whitened(grams[:, order][:, :, order], white[..., 0], misfits.sum())
-
-
-whiten = kernel(run_whiten)
+    order = jnp.concatenate([jnp.zeros(1, int), 1 + jnp.argsort(space.system.terms.order), rest])
+    log_scale = misfits.sum() - (white[..., 0] ** 2).sum() / 2
+    return belief, Whitened(grams[:, order][:, :, order], white[..., 0], log_scale)

@@ -5,18 +5,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from .._loops import Loop, namespace
 from . import kernels
 from .arrays import Belief, Noise
 from .passes import Filter
 
-LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
-_MOST_STEPS = 40
-LARGEST_MOVE = 3.0  # in the logarithm of a variance, per step
+_LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
+_MOST_STEPS, _MOST_RETREATS = 40, 8
+_LARGEST_MOVE = 3.0  # in the logarithm of a variance, per step
 _REVIVED = 0.1  # share of the innovations' variance
 DIFFUSE = 100.0  # widens the initial state, so that fitting it does not shrink the noise
 
@@ -26,8 +26,7 @@ class Levels(NamedTuple):
 
     sensor: Float[Any, " sensor"]
     input: Float[Any, " input"]
-    felt: Float[Any, " equation"]
-    diffusion: Float[Any, "equation feature"]
+    force: Float[Any, "equation 1+feature"]  # the force that sensors feel, then the diffusion
 
 
 class Limits(NamedTuple):
@@ -36,109 +35,121 @@ class Limits(NamedTuple):
     input_level: Float[Any, " input"]
 
 
-@jax.jit
+class Fitted(NamedTuple):
+    levels: Levels
+    misfit: Float[Any, ""]
+
+
 def noise_of(levels: Levels, limits: Limits) -> Noise:
-    on_input = limits.input_floor * jax.nn.sigmoid(levels.input)
-    return Noise(
-        limits.sensor_floor + jnp.exp(levels.sensor),
-        on_input,
-        on_input * jnp.maximum(1 - on_input / limits.input_level, 0.0),
-        jnp.exp(levels.felt),
-        jnp.exp(levels.diffusion),
-    )
+    xp = namespace(*levels, *limits)
+    on_input, force = limits.input_floor / (1 + xp.exp(-levels.input)), xp.exp(levels.force)
+    left = on_input * xp.maximum(1 - on_input / limits.input_level, 0.0)
+    on_sensor = limits.sensor_floor + xp.exp(levels.sensor)
+    return Noise(on_sensor, on_input, left, force[:, 0], force[:, 1:])
 
 
-@jax.jit
-def _by_levels(levels: Levels, limits: Limits, gradient: Noise) -> Array:
-    (pulled,) = jax.vjp(lambda levels: noise_of(levels, limits), levels)[1](gradient)
-    return jnp.concatenate([part.ravel() for part in pulled])
+def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[Any, Noise]:
+    loop, given = fitted.loop, (noise, fitted.space.noise.input)
 
-
-def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[float, Noise]:
-    gradients = []
-    for start, blocks, paths in zip(fitted.starts, fitted.blocks, fitted.paths, strict=True):
+    def segment(total: Any, start: Belief, blocks: Any, paths: Any) -> tuple[Any, None]:
         beliefs = [Belief(np.zeros((len(start.mean), 1)), DIFFUSE * start.covariance)]
         for block, path in zip(blocks[:-1], paths, strict=False):
-            beliefs.append(kernels.advance(noise, beliefs[-1], fitted.noise.input, block, path)[0])
-        later = Belief(*map(np.zeros_like, beliefs[0]))
-        for belief, block, path in list(zip(beliefs, blocks, paths, strict=True))[::-1]:
-            misfit, gradient, later = kernels.likelihood_gradient(
-                noise, belief, fitted.noise.input, block, path, later
-            )
-            gradients.append((misfit, gradient))
-    total = sum(float(misfit) for misfit, _ in gradients)
-    parts = zip(*(gradient for _, gradient in gradients), strict=True)
-    return total, Noise(*(sum(map(np.asarray, part)) for part in parts))
+            beliefs.append(loop.call(kernels.advance, *given, beliefs[-1], block, path)[0])
+        later = Belief(*map(loop.xp.zeros_like, beliefs[0]))
+        for piece in list(zip(beliefs, blocks, paths, strict=True))[::-1]:
+            misfit, gradient, later = loop.call(kernels.likelihood_gradient, *given, *piece, later)
+            total = jax.tree.map(lambda a, b: a + loop.xp.asarray(b), total, (misfit, gradient))
+        return total, None
+
+    nothing = jax.tree.map(loop.xp.zeros_like, (np.zeros(()), noise))
+    return loop.scan(segment, nothing, fitted.starts, fitted.blocks, fitted.paths)[0]
 
 
 def revived(fitted: Filter, levels: Levels, free: Levels, slope: Noise) -> Levels:
     """Lift levels that an earlier, poorer model drove to where their logarithm has no slope."""
-    lifted = _REVIVED * fitted.innovation_variance
-    faint = free.sensor & (fitted.noise.sensor < _REVIVED * lifted)
+    xp, lifted = fitted.loop.xp, _REVIVED * fitted.innovation_variance
+    faint = free.sensor & (fitted.space.noise.sensor < _REVIVED * lifted)
     faint &= slope.sensor * lifted < -2
     return levels._replace(
-        sensor=np.where(faint, np.log(lifted + 1e-300), levels.sensor),
-        input=np.where(free.input, levels.input.clip(-8, 4), levels.input),
+        sensor=xp.where(faint, xp.log(lifted + 1e-300), levels.sensor),
+        input=xp.where(free.input, levels.input.clip(-8, 4), levels.input),
     )
-
-
-class Fitted(NamedTuple):
-    levels: Levels
-    misfit: float
 
 
 def fit_noise(fitted: Filter, levels: Levels, free: Levels, limits: Limits) -> Fitted:
     """Move the levels that are `free` and finite to their most likely values."""
-    count = sum(fitted.lengths)
+    xp, count, base = fitted.loop.xp, sum(fitted.lengths), _flat(levels)
     # Scaled so that the curvature is near 1: sensors are known far better than forces.
-    scales = [1 / math.sqrt(count / 2), *[1 / math.sqrt(1 + count / 200)] * 3]
-    base = np.concatenate([np.ravel(part) for part in levels])
-    scale = np.concatenate([s * np.ravel(part) for s, part in zip(scales, free, strict=True)])
-    scale *= np.isfinite(base)
-    edges = np.cumsum([np.size(part) for part in levels])[:-1]
+    of_sensor = np.arange(len(base)) < len(levels.sensor)
+    scale = np.where(of_sensor, 1 / math.sqrt(count / 2), 1 / math.sqrt(1 + count / 200))
+    scale = _flat(free) * xp.isfinite(base) * scale
 
-    def levels_at(point: np.ndarray) -> Levels:
-        parts = np.split(base + scale * point, edges)
-        return Levels(*(p.reshape(np.shape(old)) for p, old in zip(parts, levels, strict=True)))
+    def levels_at(point: Any) -> Levels:
+        edges = len(levels.sensor), len(levels.sensor) + len(levels.input)
+        sensor, on_input, force = xp.split(base + scale * point, edges)
+        return Levels(sensor, on_input, force.reshape(levels.force.shape))
 
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(point: Any) -> tuple[Any, Any]:
         trial = levels_at(point)
         misfit, gradient = misfit_and_gradient(fitted, noise_of(trial, limits))
-        slope = np.where(scale > 0, _by_levels(trial, limits, gradient), 0.0) * scale
-        return (misfit if np.isfinite(misfit + slope.sum()) else np.inf), slope
+        slope = xp.where(scale > 0, _by_levels(trial, limits, gradient), 0.0) * scale
+        return xp.where(xp.isfinite(misfit + slope.sum()), misfit, xp.inf), slope
 
-    point, misfit = _minimise(objective, scale, tolerance=0.03 + 2e-6 * count)
-    return Fitted(levels_at(point), misfit)
+    end = _minimise(objective, scale, 0.03 + 2e-6 * count, fitted.loop)
+    return Fitted(levels_at(end.point), end.value)
 
 
-_direction = jax.jit(LBFGS.update)
-_fresh = jax.jit(LBFGS.init)
+def _flat(levels: Levels) -> Float[Any, " level"]:
+    return namespace(*levels).concatenate([part.ravel() for part in levels])
+
+
+@jax.jit
+def _by_levels(levels: Levels, limits: Limits, gradient: Noise) -> Array:
+    return _flat(*jax.vjp(lambda levels: noise_of(levels, limits), levels)[1](gradient))
+
+
+_direction, _fresh = jax.jit(_LBFGS.update), jax.jit(_LBFGS.init)
+
+
+class _Search(NamedTuple):
+    point: Any
+    value: Any
+    slope: Any
+    memory: Any
+    step: Any  # to try next
+    steps: Any
+    retreats: Any  # in a row
+    quiet: Any  # steps in a row that gained less than the tolerance
 
 
 def _minimise(
-    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], scale: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, float]:
-    """L-BFGS with the line search on the host, since the objective spans any number of blocks."""
-    point = np.zeros(len(scale))
-    value, slope = objective(point)
-    memory, quiet = _fresh(point), 0
-    for _ in range(_MOST_STEPS):
-        if not np.isfinite(value) or not slope.any():
-            break
-        direction, memory = _direction(slope, memory, point)
-        direction = -np.asarray(direction)
-        if not direction @ slope < 0:
-            direction, memory = -slope, _fresh(point)
-        length = min(1.0, LARGEST_MOVE / np.abs(direction * scale).max())
-        for _ in range(8):
-            trial, trial_slope = objective(point + length * direction)
-            if trial <= value + 1e-4 * length * (direction @ slope):
-                break
-            length /= 4
-        else:
-            break
-        quiet = quiet + 1 if value - trial < tolerance else 0
-        point, value, slope = point + length * direction, trial, trial_slope
-        if quiet == 2:
-            break
-    return point, value
+    objective: Callable[[Any], tuple[Any, Any]], scale: Any, tolerance: float, loop: Loop
+) -> _Search:
+    """L-BFGS from 0 with a backtracking line search, in which `objective` occurs only once."""
+    xp = loop.xp
+
+    def evaluate(old: _Search) -> _Search:
+        point = old.point + old.step
+        value, slope = objective(point)
+
+        def moved() -> _Search:
+            uphill, memory = _direction(slope, old.memory, point)
+            uphill = xp.asarray(uphill)
+            uphill, memory = loop.either(
+                ~(uphill @ slope > 0), lambda: (slope, _fresh(point)), (uphill, memory)
+            )
+            step = -uphill * xp.minimum(1.0, _LARGEST_MOVE / xp.abs(uphill * scale).max())
+            quiet = xp.where(old.value - value < tolerance, old.quiet + 1, 0)
+            return _Search(point, value, slope, memory, step, old.steps + 1, 0 * quiet, quiet)
+
+        retreated = old._replace(step=old.step / 4, retreats=old.retreats + 1)
+        return loop.either(value <= old.value + 1e-4 * (old.step @ old.slope), moved, retreated)
+
+    def going(search: _Search) -> Any:
+        sloped = xp.isfinite(search.value) & search.slope.any() | (search.steps == 0)
+        bounded = (search.steps <= _MOST_STEPS) & (search.retreats < _MOST_RETREATS)
+        return sloped & bounded & (search.quiet < 2)
+
+    zeros, none = xp.zeros(len(scale)), np.int64(0)
+    start = _Search(zeros, np.float64(np.inf), zeros, _fresh(zeros), zeros, none, none, none)
+    return loop.repeat(going, evaluate, start)

@@ -17,7 +17,7 @@ from .._observations import Series
 from .arrays import Block
 
 BLOCK = 1024
-_LONGEST_BRIDGE = 20  # in typical steps; after a longer gap the state is taken as unknown
+LONGEST_BRIDGE = 20  # in typical steps; after a longer gap the state is taken as unknown
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Segment:
     def spectra(self) -> list[InputSpectrum]:
         return [InputSpectrum.of(samples) for samples in self.series.inputs.T]
 
-    def blocks(self, shape: str, longest_step: float, length: int = BLOCK) -> list[Block]:
-        """With inputs of this shape, and Runge-Kutta steps no longer than `longest_step`."""
+    def blocks(self, shape: str, length: int = BLOCK) -> list[Block]:
+        """With inputs of this shape between samples."""
         series = self.series
         step = np.diff(series.time, append=series.time[-1])
         whitened = np.array([spectrum.whitened for spectrum in self.spectra])
@@ -38,7 +38,6 @@ class Segment:
         whole = Block(
             series.time,
             step,
-            np.ceil(step / longest_step * (1 - 1e-6)).astype(int),
             polynomials(series.time, series.inputs, shape),
             polynomials(series.time, whitened.reshape(-1, len(series)).T, shape),
             self.input_gap,
@@ -55,7 +54,7 @@ def padded(block: Block, length: int) -> Block:
     """Extended to `length` by samples that take no time and show nothing."""
     count = len(block.time)
     repeated = Block(*(array[np.minimum(np.arange(length), count - 1)] for array in block))
-    for array in (repeated.step, repeated.substeps, repeated.seen):
+    for array in (repeated.step, repeated.seen):
         array[count:] = 0
     return repeated
 
@@ -65,7 +64,7 @@ def segments_of(records: Sequence[Series]) -> list[Segment]:
     for series in records:
         steps = np.diff(series.time)
         typical = float(np.median(steps))
-        edges = [0, *(np.flatnonzero(steps > _LONGEST_BRIDGE * typical) + 1), len(series)]
+        edges = [0, *(np.flatnonzero(steps > LONGEST_BRIDGE * typical) + 1), len(series)]
         segments += [_bridged(series[a:b], typical) for a, b in itertools.pairwise(edges)]
     return segments
 

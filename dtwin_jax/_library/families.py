@@ -7,8 +7,9 @@ from typing import Any
 import sympy
 from sympy import Abs, cos, exp, sign, sin
 
+from .._candidates import Term
 from .._model import Model, layout_of, physics_of
-from .._terms import Term, affine_form, canonical, primed, symbol, unprimed
+from .._terms import affine_form, canonical, primed, symbol, unprimed
 
 _ONE = sympy.S.One
 _EXOTIC = 4.0

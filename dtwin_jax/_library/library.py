@@ -5,14 +5,13 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
-from .._compute import double_precision
+from .._candidates import Term, Unknown, unknowns_of
 from .._errors import InputError, suggest, whole_number
 from .._model import Model, layout_of, physics_of
-from .._terms import Basis, Term, Unknown, canonical, is_name, symbol
+from .._terms import canonical, evaluated, is_name, symbol
 from . import families
 
 MAX_TERMS = 5000
@@ -37,9 +36,9 @@ class Library:
                     sign=first.sign or term.sign * _orientation(first) * _orientation(term),
                 )
         _check_size(len(unique))
-        self._terms = tuple(unique.values())
-        used = {variable.name for term in self._terms for variable in term.expression.free_symbols}
-        self._unknowns = tuple(each for each in dict.fromkeys(unknowns) if each.name in used)
+        declared = dict.fromkeys([*unknowns, *unknowns_of(unique.values())])
+        self._terms = tuple(t.holding(declared) if declared else t for t in unique.values())
+        self._unknowns = unknowns_of(self._terms)
         if len({each.name for each in self._unknowns}) < len(self._unknowns):
             raise InputError("An unknown is declared twice, differently. Rename one of the two.")
 
@@ -109,7 +108,7 @@ class Library:
         if not isinstance(other, Library):
             return NotImplemented
         other._check_fits(self._model)
-        return Library(self._model, self._terms + other._terms, self._unknowns + other._unknowns)
+        return Library(self._model, self._terms + other._terms)
 
     def __len__(self) -> int:
         return len(self._terms)
@@ -130,7 +129,7 @@ class Library:
         for name in equations:
             self._check_equation(name)
         kept = (term for term in self._terms if set(term.equations) <= set(equations))
-        return Library(self._model, kept, self._unknowns)
+        return Library(self._model, kept)
 
     def force(self, term: str, equation: str | None = None) -> "Library":
         """With `term` always in the twin (added if absent)."""
@@ -143,7 +142,7 @@ class Library:
             raise InputError(
                 f"Cannot forbid {term!r}: it is not in the library.{suggest(term, self.names)}"
             )
-        return Library(self._model, (t for t in self._terms if t not in matches), self._unknowns)
+        return Library(self._model, (t for t in self._terms if t not in matches))
 
     def with_sign(self, term: str, sign: int, equation: str | None = None) -> "Library":
         """With the coefficient of `term` (added if absent) held positive (1) or negative (-1).
@@ -156,7 +155,6 @@ class Library:
             term, equation, lambda t, flip: dataclasses.replace(t, sign=sign * flip)
         )
 
-    @double_precision
     def design_matrix(self, values: Mapping[str, ArrayLike]) -> Float[np.ndarray, "sample term"]:
         """Every term at the given samples of the states, inputs, time and unknowns it uses."""
         expressions = [term.expression for term in self._terms]
@@ -166,8 +164,8 @@ class Library:
         columns = np.broadcast_arrays(
             *(np.atleast_1d(np.asarray(values[n], float)) for n in values)
         )
-        points = np.stack(columns, axis=1)
-        return np.asarray(design(Basis.of(expressions, list(values)), points))
+        points = {"t": columns[0], **dict(zip(values, columns, strict=True))}
+        return evaluated(expressions, points)
 
     def _matching(self, text: str, equation: str | None) -> tuple[list[Term], Any]:
         if equation is not None:
@@ -211,13 +209,6 @@ class Library:
                 f"The library was built for the states {', '.join(own.states)} and the inputs "
                 f"{', '.join(own.inputs) or '(none)'}. Build it from the model it is used with."
             )
-
-
-@jax.jit
-def design(
-    basis: Basis, points: Float[ArrayLike, "sample variable"]
-) -> Float[Array, "sample term"]:
-    return jax.vmap(basis)(jax.numpy.asarray(points))[:, jax.numpy.argsort(basis.order)]
 
 
 def _orientation(term: Term) -> int:

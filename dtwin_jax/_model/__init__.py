@@ -1,14 +1,12 @@
-"""The nominal model, from its text to its compiled form."""
+"""The nominal model, from its text to its expressions."""
 
 from .columns import Column
-from .dynamics import Dynamics
 from .layout import Layout
 from .model import Model, checked_model, columns_of, layout_of, physics_of, tables_of
 from .physics import Physics
 
 __all__ = [
     "Column",
-    "Dynamics",
     "Layout",
     "Model",
     "Physics",

@@ -62,7 +62,7 @@ class Physics:
         """An expression of time, states, inputs and `extra`, with the parameters' values in."""
         names = [*self.layout.variables, *extra]
         remedy = f"It may use {', '.join(names)} and the parameters."
-        return self.valued(parse(text, {*names, *self.parameters}, where, remedy))
+        return self.valued(parse(text, {*names, *self.parameters}, where, remedy), names)
 
     def same_as(self, other: "Physics") -> bool:
         mine, theirs = (

@@ -12,12 +12,13 @@ from scipy import special
 from .._compute import double_precision
 from .._errors import Caveat, InputError, whole_number
 from .._findings import Z95, Findings, HasFindings, findings_of
-from .._forecast.forecast import REACH, posterior_system
+from .._forecast.forecast import posterior_system
 from .._forecast.scenario import given_scenario
-from .._forecast.solver import Draw, System
+from .._forecast.solver import Draw
 from .._forecast.synthetic import plain_system
 from .._kalman.arrays import Belief
 from .._model import Model, layout_of
+from .._system import System
 from .._terms import evaluate
 from .limits import parse_limit
 from .loads import Loading, resolve_load
@@ -63,19 +64,19 @@ def failure_probability(
     loading, start = resolve_load(found, load, horizon, rate), _start(found, model, initial)
     horizon, caveats = float(loading.time[-1] - loading.time[0]), list(loading.caveats)
     if isinstance(found, Model):
-        system, draws = plain_system(model, diffusion or {}, "runge-kutta", 1)
-        longest = _longest_step(system, loading, start)
+        simulator, draws = plain_system(model, diffusion or {}, "runge-kutta", 1)
+        longest = _longest_step(simulator.system, loading, start)
     elif diffusion is not None:
         raise InputError("A twin has its own diffusion. Leave it out, or pass twin.to_model().")
     else:
-        system, draws = posterior_system(found, np.arange(len(found.draws)))
-        longest = found.longest_step * REACH
+        simulator, draws = posterior_system(found, np.arange(len(found.draws)))
+        longest = found.longest_step * simulator.stepper.reach
         caveats += _range_caveats(found, margin)
         if isinstance(initial, str) and (load is None or isinstance(load, Mapping)):
             # Forces that depend on t must go on in phase.
             later = loading.time + found.points["t"][-1]
             loading = eqx.tree_at(lambda each: each.time, loading, later)
-    passage = Passage.of(system, margin, layout_of(model).variables, loading, start, longest)
+    passage = Passage.of(simulator, margin, layout_of(model).variables, loading, start, longest)
     chains = BATCH * math.ceil(samples / (CHAIN_LENGTH * BATCH))
     if chains * passage.dimension > _MOST_NORMALS:
         raise InputError(
@@ -131,7 +132,7 @@ def _start(found: Findings | Model, model: Model, initial: Any) -> Belief:
 
 @jax.jit
 def _jacobian(system: System, point: jax.Array) -> jax.Array:
-    return jax.jacfwd(system.dynamics.rate)(point, np.zeros(len(system.dynamics.orders)))
+    return jax.jacfwd(system.rate)(point)
 
 
 def _longest_step(system: System, loading: Loading, start: Belief) -> float:

@@ -12,9 +12,11 @@ from jaxtyping import Array, Float, Int
 
 from .._compute import fused, kernel
 from .._errors import InputError
-from .._forecast.solver import Draw, Interval, System
+from .._forecast.solver import Draw, Interval, Simulator
 from .._inputs import polynomial_at
 from .._kalman.arrays import Belief
+from .._steppers import substeps_for
+from .._system import point_of
 from .._terms import Basis
 from .loads import MAX_SAMPLES, Loading
 
@@ -25,7 +27,7 @@ _HUGE = 1e100
 class Passage(eqx.Module):
     """A path as a function of standard normals: the start's, the load's, then the force's."""
 
-    system: System
+    simulator: Simulator
     margin: Basis
     loading: Loading
     start: Float[np.ndarray, " state"]
@@ -38,14 +40,14 @@ class Passage(eqx.Module):
     @classmethod
     def of(
         cls,
-        system: System,
+        simulator: Simulator,
         margin: Any,
         variables: Sequence[str],
         loading: Loading,
         start: Belief,
         longest_step: float,
     ) -> "Passage":
-        substeps = np.ceil(np.diff(loading.time) / longest_step * (1 - 1e-6))
+        substeps = substeps_for(np.diff(loading.time), longest_step)
         if substeps.sum() > MAX_SAMPLES:
             raise InputError(
                 f"A path would take {substeps.sum():.2g} steps of {longest_step:.2g} s; the limit "
@@ -58,15 +60,17 @@ class Passage(eqx.Module):
         scale = np.where(spread > 0, spread, 1.0)
         sizes, directions = np.linalg.eigh(start.covariance / np.outer(scale, scale))
         root = spread[:, None] * directions[:, sizes > 0] * np.sqrt(sizes[sizes > 0])
-        driven = {variables[row] for row in np.cumsum(system.dynamics.orders)}
-        rough = bool(len(system.entries) and driven & {v.name for v in margin.free_symbols})
+        system = simulator.system
+        driven = {variables[row] for row in np.cumsum(system.orders)}
+        rough = bool(system.diffusion.present and driven & {v.name for v in margin.free_symbols})
         basis = Basis.of([margin], variables)
-        return cls(system, basis, loading, start.mean, root, samples, indices, substeps, rough)
+        return cls(simulator, basis, loading, start.mean, root, samples, indices, substeps, rough)
 
     @property
     def per_step(self) -> int:
         """Normals: two for each equation's force, and one for the peak of a rough margin."""
-        return 2 * len(self.system.dynamics.orders) * bool(len(self.system.entries)) + self.rough
+        system = self.simulator.system
+        return 2 * len(system.orders) * system.diffusion.present + self.rough
 
     @property
     def dimension(self) -> int:
@@ -74,8 +78,8 @@ class Passage(eqx.Module):
 
     def path(self, draw: Draw, state: Array, inputs: Array, forces: Array) -> Array:
         """The largest margin, or infinity if the path diverges."""
-        equations = len(self.system.dynamics.orders)
-        dynamics, time = self.system.dynamics.weighted(draw.coefficients), self.loading.time
+        system = self.simulator.system.weighted(draw.coefficients)
+        equations, time = len(system.orders), self.loading.time
 
         def step(carry: tuple[Array, Array], row: tuple[Any, ...]) -> tuple[Any, None]:
             (state, peak), (sample, index, normals) = carry, row
@@ -84,26 +88,28 @@ class Passage(eqx.Module):
 
             def variables(share: Array, state: Array) -> Array:
                 fraction = (index + share) / count
-                now = (interval.time + fraction * span)[None]
-                return jnp.concatenate([now, state, polynomial_at(interval.inputs, fraction)])
+                now = interval.time + fraction * span
+                return point_of(now, state, polynomial_at(interval.inputs, fraction))
 
             def margin(share: Array, state: Array) -> Array:
                 return self.margin(variables(share, state))[0]
 
             def with_slope(share: Array, state: Array) -> tuple[Array, Array]:
                 point = jnp.concatenate([variables(share, state), draw.unknowns])
-                change = width * dynamics.rate(point, jnp.zeros(equations))
+                change = width * system.rate(point)
                 return jax.jvp(margin, (share, state), (jnp.ones(()), change))
 
             noise = normals[: 2 * equations] if self.per_step else jnp.zeros(2 * equations)
-            moved = self.system.substep(draw, state, interval, index, noise.reshape(2, -1))
+            moved = self.simulator.substep(draw, state, interval, index, noise.reshape(2, -1))
             first, rise = with_slope(jnp.zeros(()), state)
             last, fall = with_slope(jnp.ones(()), moved)
             peak = jnp.fmax(jnp.fmax(peak, _crest(first, last, rise, fall)), jnp.fmax(first, last))
             if self.rough:
                 # The maximum of the Brownian bridge between the two ends, drawn from its law.
                 point = jnp.concatenate([variables(jnp.zeros(()), state), draw.unknowns])
-                push = jax.grad(margin, 1)(jnp.zeros(()), state) @ self.system.loading(draw, point)
+                push = jax.grad(margin, 1)(jnp.zeros(()), state) @ system.loading(
+                    point, draw.diffusion
+                )
                 reach = (last - first) ** 2 - 2 * width * (push @ push) * normals[-1]
                 peak = jnp.fmax(peak, (first + last + jnp.sqrt(reach)) / 2)
             return (moved, jnp.where((jnp.abs(moved) < _HUGE).all(), peak, jnp.inf)), None

@@ -1,6 +1,6 @@
 """Bayesian variable selection by a spike-and-slab Gibbs sampler on the Gram matrix."""
 
-from .chains import Chains, best_subset, run_chains
+from .chains import Chains, run_chains
 from .driver import sample
 from .posterior import Posterior
 from .prior import Preferences, Prior, checked_prior
@@ -11,7 +11,6 @@ __all__ = [
     "Posterior",
     "Preferences",
     "Prior",
-    "best_subset",
     "checked_prior",
     "run_chains",
     "sample",

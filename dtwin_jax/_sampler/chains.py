@@ -70,28 +70,6 @@ def run_chains(
     return jax.vmap(_batchable(run, lockstep), (0, 0, None))(streams[:, 1:], fits, scaled)
 
 
-def best_subset(
-    problem: RegressionProblem,
-    preferences: Preferences,
-    prior: Prior,
-    *,
-    slots: int,
-    lockstep: bool | None = None,
-) -> tuple[Float[Array, " terms"], Float[Array, ""]]:
-    """The search alone: least-squares coefficients of the best subset found, and its score.
-
-    The score is the log posterior odds against including nothing, by Laplace's method.
-    """
-
-    def find(scaled: Scaled) -> Fit:
-        return search(jnp.uint64(0), scaled, slots, 4 * SEARCH_ROUNDS)
-
-    scaled = scale(problem, preferences, prior)
-    subset, score, _, _ = _batchable(find, lockstep)(scaled)
-    dense = jnp.zeros_like(scaled.moment).at[subset.index].add(subset.coefficient)
-    return dense * scaled.coefficient_unit, score
-
-
 def _batchable(function: Callable, lockstep: bool | None) -> Callable:
     """In lockstep every chain waits for the longest loop, and in-place updates become scatters."""
     if lockstep is None:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from .._candidates import Term
 from .._errors import InputError, one_of, suggest
 from .._findings import Z95, Findings
 from .._findings.meaning import label, moves
 from .._model import physics_of
-from .._terms import Term, canonical, normalise
+from .._terms import canonical, normalise
 from .entry import Entry
 
 _NEEDED = 3.5  # standard errors from zero, beside the other terms

@@ -16,12 +16,13 @@ from .._compute import fused, kernel
 from .._errors import Caveat, InputError
 from .._findings import Findings
 from .._findings.meaning import number
-from .._forecast.forecast import REACH, drawn_states, posterior_system
-from .._forecast.solver import Draw, Interval, System
+from .._forecast.forecast import drawn_states, posterior_system
+from .._forecast.solver import Draw, Interval, Simulator
 from .._kalman.arrays import Belief
 from .._model import layout_of, physics_of
 from .._reliability.limits import parse_limit
 from .._reliability.loads import Loading, resolve_load
+from .._steppers.ensemble import REACH
 from .._terms import evaluate
 from .life import RemainingLife
 
@@ -129,7 +130,7 @@ class _Run:
         self.loading, self.columns, self.margin = loading, columns, margin
         self.key, rng = jax.random.key(seed), np.random.default_rng(seed)
         count = int(np.clip(_KEPT_VALUES // len(loading.time), 32, _DRAWS))
-        self.system, self.draws = posterior_system(found, rng.choice(len(found.draws), count))
+        self.simulator, self.draws = posterior_system(found, rng.choice(len(found.draws), count))
         end = Belief(found.final_state, found.final_covariance)
         self.states = drawn_states(end, rng.normal(size=(count, len(end.mean))))
         self.offsets = loading.time - loading.time[0]
@@ -149,7 +150,9 @@ class _Run:
         time = self.began + self.windows * self.offsets[-1] + self.offsets
         steps = Interval(time[:-1], np.diff(self.offsets), self.substeps, None)
         key = jax.random.fold_in(self.key, self.windows)
-        path = np.asarray(_window(self.system, self.draws, self.states, self.loading, steps, key))
+        path = np.asarray(
+            _window(self.simulator, self.draws, self.states, self.loading, steps, key)
+        )
         damage = np.concatenate([self.states[None, :, self.columns], path[:, :, self.columns]])
         self.states, self.windows = path[-1].copy(), self.windows + 1
         self._pass(damage, self.offsets)
@@ -210,7 +213,7 @@ class _Run:
 
 @kernel
 def _window(
-    system: System,
+    simulator: Simulator,
     draws: Draw,
     states: Float[Array, "draw state"],
     loading: Loading,
@@ -221,13 +224,13 @@ def _window(
     count, (load_key, key) = len(states), jax.random.split(key)
     normals = jax.random.normal(load_key, (count, loading.dimension))
     inputs = jax.vmap(loading.polynomials, out_axes=1)(normals)[:-1]
-    each = jax.vmap(system.substep, (0, 0, Interval(None, None, None, 0), None, 0))
+    each = jax.vmap(simulator.substep, (0, 0, Interval(None, None, None, 0), None, 0))
 
     def across(states: Array, step: tuple[Interval, PRNGKeyArray]) -> tuple[Array, Array]:
         interval, key = step
 
         def substep(index: Array, states: Array) -> Array:
-            shape = (count, 2, len(system.dynamics.orders))
+            shape = (count, 2, len(simulator.system.orders))
             normals = jax.random.normal(jax.random.fold_in(key, index), shape)
             return each(draws, states, interval, index, normals)
 

@@ -6,11 +6,11 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from .._candidates import Term
 from .._errors import Caveat, InputError
 from .._findings import schema
 from .._model import Model, physics_of, tables_of
 from .._storage import Format
-from .._terms import Term
 from . import times
 from .coefficients import Coefficient, appeared, coefficient, parameter_terms
 from .entry import Entry
@@ -18,7 +18,13 @@ from .entry import Entry
 if TYPE_CHECKING:
     from .trend import Trend
 
-HISTORY = Format("history", migrations=())
+
+def _versioned_twins(content: dict[str, Any]) -> dict[str, Any]:
+    """Each twin says its own version, so that the twin's format can change alone."""
+    return {**content, "inspections": [{**e, "twin_version": 1} for e in content["inspections"]]}
+
+
+HISTORY = Format("history", migrations=(_versioned_twins,))
 
 
 class Timeline:
@@ -75,7 +81,12 @@ class Timeline:
 
     def packed(self) -> dict[str, Any]:
         inspections = [
-            {"at": times.packed(e.at), "digest": e.digest, "twin": schema.packed(e.findings)}
+            {
+                "at": times.packed(e.at),
+                "digest": e.digest,
+                "twin": schema.packed(e.findings),
+                "twin_version": schema.TWIN.version,
+            }
             for e in self.entries
         ]
         return {"nominal": tables_of(self.nominal), "inspections": inspections}
@@ -84,7 +95,11 @@ class Timeline:
     def unpacked(cls, content: Mapping[str, Any]) -> "Timeline":
         nominal = Model(content["nominal"])
         entries = [
-            Entry(times.unpacked(e["at"]), schema.unpacked(e["twin"]), str(e["digest"]))
+            Entry(
+                times.unpacked(e["at"]),
+                schema.unpacked(schema.TWIN.migrated(e["twin"], e["twin_version"])),
+                str(e["digest"]),
+            )
             for e in content["inspections"]
         ]
         if not entries:

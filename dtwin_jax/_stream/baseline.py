@@ -1,6 +1,6 @@
 """The twin as the monitor's filter takes it, with allowance for what its record left uncertain.
 
-The filter's regression has a column for each term, unknown, sensor offset and input noise.
+The filter's regression has a column for each term, flaw, unknown and input noise.
 """
 
 import dataclasses
@@ -11,16 +11,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import sympy
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
 from .._errors import InputError
 from .._findings import Findings
-from .._forecast.scenario import twin_filter_parts
-from .._kalman.arrays import Belief, Block, Noise, Parameters
-from .._model import Dynamics, layout_of, physics_of
-from .._terms import evaluate, symbol
+from .._forecast.scenario import flaws_for, state_space
+from .._kalman.arrays import Belief, Block, StateSpace
+from .._model import layout_of, physics_of
+from .._system import plausible_diffusion
+from .._terms import evaluate
 from .chunks import InputLaw
 
 _PLAUSIBLE_COST, _SUPPORTED = 1.5, 0.02
@@ -31,10 +31,8 @@ _SMALLEST_SHARE = 1e-8  # of the posterior's variance, below which a direction i
 
 @dataclass(frozen=True)
 class Baseline:
-    dynamics: Dynamics
-    parameters: Parameters
+    space: StateSpace
     usable: Bool[np.ndarray, " term"]
-    noise: Noise
     # The twin's error in the columns is `root` times standard normals.
     root: Float[np.ndarray, "column direction"]
     watched: np.ndarray  # the columns that are tested for a change
@@ -55,32 +53,31 @@ class Baseline:
                 )
         spreads = np.array([levels[name] for name in sensors])
         error = law.noise * (1 - law.noise / law.level)
-        dynamics, parameters, noise = twin_filter_parts(found, sensors, spreads.tolist(), error)
+        space = state_space(found, sensors, spreads.tolist(), error)
         felt, diffusion = _forces(found)
         # A filter that assumes too much noise is a little slow; with too little it cries wolf.
-        noise = noise._replace(
+        noise = space.noise._replace(
             sensor=spreads**2 * (1 + 3 * math.sqrt(2 / found.sample_count)),
             input=law.noise,
             felt=felt,
             diffusion=diffusion,
         )
-        offsets = 3 * spreads / math.sqrt(found.sample_count)
-        terms, usable = len(found.terms), np.isfinite(found.summary[1])
-        first_offset = terms + len(found.unknowns)
-        watched = np.concatenate([np.flatnonzero(usable), first_offset + np.arange(len(sensors))])
+        flaws, usable = list(flaws_for(found, sensors)), np.isfinite(found.summary[1])
+        offsets = np.eye(len(flaws), len(sensors)) * 3 * spreads / math.sqrt(found.sample_count)
+        of_terms, of_unknowns = np.split(_posterior_root(found), [len(found.terms)])
+        root = np.asarray(block_diag(of_terms, offsets, np.diag(law.noise)))
+        inner = np.pad(of_unknowns, ((0, 0), (0, root.shape[1] - of_unknowns.shape[1])))
         slack = np.where(found.selected, 0.0, found.summary[1] ** 2)
-        kept = [found.terms[k] for k in np.flatnonzero(usable)]
+        kept = list(itertools.compress(found.terms, usable))
         return cls(
-            dynamics,
-            parameters,
+            space._replace(noise=noise),
             usable,
-            noise,
-            np.asarray(block_diag(_posterior_root(found), np.diag(offsets), np.diag(law.noise))),
-            watched,
+            np.insert(root, [len(usable) + len(flaws)] * len(inner), inner, axis=0),
+            np.flatnonzero(np.append(usable, np.ones(len(flaws)))),
             [f"{term.name} in the equation of {' and '.join(term.equations)}" for term in kept]
-            + [f"an offset of the sensor {name}" for name in sensors],
-            np.concatenate([slack[usable], np.zeros(len(sensors))]),
-            np.array([term.cost for term in kept] + [0.0] * len(sensors)),
+            + [flaw.name for flaw in flaws],
+            np.concatenate([slack[usable], np.zeros(len(flaws))]),
+            np.array([each.cost for each in (*kept, *flaws)]),
         )
 
 
@@ -135,10 +132,9 @@ def _posterior_root(found: Findings) -> Float[np.ndarray, "column direction"]:
 def _forces(
     found: Findings,
 ) -> tuple[Float[np.ndarray, " equation"], Float[np.ndarray, "equation feature"]]:
-    """The white force that accelerometers feel, and the weights of `diffusion_features`."""
+    """The white force that accelerometers feel, and the weights of the diffusion's features."""
     model = found.nominal
-    states = [symbol(name) for name in model.states]
-    features = [sympy.S.One, *(state**2 for state in states), *map(sympy.Abs, states)]
+    features = list(dict.fromkeys(t.expression for t in plausible_diffusion(layout_of(model))))
     felt, table = np.zeros(len(model.equations)), np.zeros((len(model.equations), len(features)))
     for row, name in enumerate(model.equations):
         own = [

@@ -11,10 +11,9 @@ from jaxtyping import Float
 from .._findings import Findings
 from .._inputs import SHAPES, InputSpectrum, polynomials
 from .._kalman.arrays import Block
-from .._kalman.segments import padded
+from .._kalman.segments import LONGEST_BRIDGE, padded
 
 CHUNK = 128
-_LONGEST_BRIDGE = 20  # in steps; after a longer gap the state is taken as unknown
 _SLICE = 4096  # samples taken in at a time, so that a long block needs no long arrays
 
 
@@ -55,8 +54,7 @@ class Chunker:
     """
 
     def __init__(self, found: Findings, law: InputLaw, step: float) -> None:
-        self.law, self.step = law, step
-        self.shape, self.longest_step = found.input_shape, found.longest_step
+        self.law, self.step, self.shape = law, step, found.input_shape
         self.margin = SHAPES[self.shape] + 1
         self.rows = np.zeros((0, 0))
         self.done = 0  # leading rows that belong to chunks already given out
@@ -64,7 +62,7 @@ class Chunker:
     def extend(self, rows: Float[np.ndarray, "sample column"]) -> Iterator[Chunk]:
         """The chunks that these rows complete."""
         last = self.rows[-1, 0] if len(self.rows) else -math.inf
-        breaks = np.diff(rows[:, 0], prepend=last) > (_LONGEST_BRIDGE + 0.5) * self.step
+        breaks = np.diff(rows[:, 0], prepend=last) > (LONGEST_BRIDGE + 0.5) * self.step
         edges = np.union1d(np.flatnonzero(breaks), np.arange(0, len(rows), _SLICE))
         for first, part in zip(edges, np.split(rows, edges[1:]), strict=True):
             if breaks[first]:
@@ -102,8 +100,7 @@ class Chunker:
         # A stream has no spectrum yet, so the noise is taken off as if the input were white.
         whitened = (shaped - np.eye(shaped.shape[1], 1) * self.law.mean) / self.law.level
         step = np.diff(time, append=time[-1])
-        substeps = np.ceil(step / self.longest_step * (1 - 1e-6)).astype(int)
-        whole = time, step, substeps, shaped, whitened, gap, np.where(seen, values, 0.0), seen
+        whole = time, step, shaped, whitened, gap, np.where(seen, values, 0.0), seen
         block = Block(*(part[before : before + CHUNK] for part in whole))
         return Chunk(block if len(block.time) == CHUNK else padded(block, CHUNK), first == 0)
 

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._compute import double_precision, fused, kernel
+from .._compute import double_precision, kernel
 from .._errors import Caveat, InputError, check_keys, positive
 from .._findings import HasFindings, findings_of
-from .._kalman.arrays import Belief, Block, Noise, Parameters
-from .._kalman.kernels import run_filter, run_whiten, track
-from .._model import Dynamics
+from .._kalman.arrays import Belief, Block, StateSpace
+from .._kalman.kernels import track, whiten
 from .._observations import prepared
 from .._records import Record
 from .baseline import Baseline, plausible_part, vague_start
@@ -57,19 +56,19 @@ class Status:
 
 @kernel
 def _filtered(
-    parts: tuple[Dynamics, Parameters, Bool[Array, " term"], Noise],
+    space: StateSpace,
+    usable: Bool[Array, " term"],
     belief: Belief,
     slopes: Float[Array, "state column"],
     block: Block,
 ) -> tuple[Belief, Float[Array, "state column"], Float[Array, "column column"]]:
     """The belief after a chunk, its slopes in the regression's columns, and their Gram matrix."""
-    dynamics, parameters, usable, noise = parts
-    after, path = fused(run_filter)(dynamics, parameters, noise, belief, block)
+    after, path = track.inner(space, belief, block)
     # The filter's covariance allows for its start, so the columns of the initial state are cut.
     size = len(slopes)
     wide = Belief(jnp.pad(slopes, ((0, 0), (1, size))), belief.covariance)
-    moved, white = run_whiten(dynamics, parameters, usable, noise, wide, block, path, parts=1)
-    gram = white.grams[0, :-size, :-size]
+    moved, white = whiten.inner(space, usable, wide, block, path)
+    gram = white.grams.sum(axis=0)[:-size, :-size]
     # A candidate that overflows on this stream drops out of the test.
     slopes, gram = (jnp.where(jnp.abs(a) < 1e150, a, 0.0) for a in (moved.mean[:, 1:-size], gram))
     return after, slopes, gram
@@ -147,9 +146,7 @@ class Monitor:
         check_keys(self._given, list(channels.sensors), "sensor_noise")
         baseline = Baseline.of(self._found, self._chunker.law, channels.sensors, self._given)
         self._channels, self._sensors, self._baseline = channels, channels.sensors, baseline
-        self._parts = jax.device_put(
-            (baseline.dynamics, baseline.parameters, baseline.usable, baseline.noise)
-        )
+        self._parts = jax.device_put((baseline.space, baseline.usable))
         self._detector = Detector(baseline, self._found.sample_count)
         self._threshold = self._detector.threshold(self._false_alarms)
         self._caveats = dict.fromkeys(channels.caveats)
@@ -164,7 +161,7 @@ class Monitor:
     def _take(self, chunk: Chunk) -> None:
         assert self._detector is not None
         settling = self._estimate is None or chunk.fresh
-        results = _filtered(self._parts, *self._before(chunk, self._estimate), chunk.block)
+        results = _filtered(*self._parts, *self._before(chunk, self._estimate), chunk.block)
         belief, slopes, gram = jax.tree.map(np.asarray, results)
         self._estimate = (belief, slopes) if _finite(belief) else None
         now = float(chunk.block.time[-1])
@@ -188,19 +185,16 @@ class Monitor:
 
     def _status(self) -> Status:
         estimate, states = self._estimate, self._found.nominal.states
-        dynamics, parameters, _, noise = self._parts
         for chunk in self._chunker.pending():
             # The slopes cost more than the filter, so those of the last whole chunk serve.
             belief, slopes = self._before(chunk, estimate)
-            belief = jax.tree.map(
-                np.asarray, track(dynamics, parameters, noise, belief, chunk.block)[0]
-            )
+            belief = jax.tree.map(np.asarray, track(self._parts[0], belief, chunk.block)[0])
             estimate = (belief, slopes) if _finite(belief) else None
         mean = variance = np.full(len(states), np.nan)
         if estimate is not None:
             (mean, covariance), slopes = estimate
             # The filter keeps the terms' slopes in the order in which it evaluates them.
-            root, order = self._baseline.root, self._baseline.dynamics.terms.order
+            root, order = self._baseline.root, self._baseline.space.system.terms.order
             errors = slopes @ np.concatenate([root[order], root[len(order) :]])
             variance = np.abs(np.diag(covariance)) + (errors**2).sum(axis=1)
         return Status(

@@ -1,7 +1,7 @@
 """The regressions of one run of the `derivative` or the `kramers-moyal` formulation."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,17 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._formulations import derivative, direct, kramers_moyal
-from .._formulations.common import preferences_of
 from .._formulations.task import Task
-from .._model import Dynamics, layout_of, physics_of
+from .._loops import COMPILED
 from .._observations import Series
 from .._problem import RegressionProblem
-from .._sampler import Preferences, Prior, best_subset
+from .._subsets import Constraints
+from .._system import load_matrix
 from .._terms import Basis
 from .noise import Banded, channels_of, noise_on
 from .posterior import Regressions, finite_part
-
-_SLOTS = 32
 
 Rows = tuple[Float[Array, "sample variable"], Float[Array, "sample equation"]]
 Channels = Float[Array, "sample channel"]
@@ -38,7 +36,7 @@ class Differentiated(eqx.Module):
     def of(cls, task: Task, shape: str) -> "Differentiated":
         model, sensors = task.model, list(task.observations.sensors)
         time, channels = task.observations.series[0].time, [*sensors, *model.inputs]
-        names = [*layout_of(model).variables[1:], *layout_of(model).highest]
+        names = [*task.layout.variables[1:], *task.layout.highest]
 
         def completed(samples: np.ndarray) -> np.ndarray:
             inputs = np.tile(samples[:, None], len(model.inputs))
@@ -54,9 +52,7 @@ class Differentiated(eqx.Module):
 
         edge = (len(time) - len(completed(time))) // 2
         sources = np.array([source(name) for name in names])
-        return cls(
-            Banded.of(completed, len(time), edge), sources, len(layout_of(model).variables), edge
-        )
+        return cls(Banded.of(completed, len(time), edge), sources, len(task.layout.variables), edge)
 
     def __call__(self, time: Float[Array, " sample"], channels: Channels) -> Rows:
         inner = time[self.edge : len(time) - self.edge, None]
@@ -83,8 +79,8 @@ class Increments(eqx.Module):
         )
         led = kramers_moyal.led_points(model, start, change)
         return cls(
-            np.array([names.index(name) for name in layout_of(model).variables]),
-            np.array([led[name] is not start[name] for name in layout_of(model).variables]),
+            np.array([names.index(name) for name in task.layout.variables]),
+            np.array([led[name] is not start[name] for name in task.layout.variables]),
             np.array([task.layout.variables.index(name) for name in task.layout.last_states]),
         )
 
@@ -109,13 +105,13 @@ class DirectPlan(eqx.Module):
     loads: Float[np.ndarray, "equation column"]
     part: Int[np.ndarray, " equation"]
     terms: Int[np.ndarray, "part column"]
-    preferences: Preferences
+    constraints: Constraints
     on_target: Bool[np.ndarray, ""]  # traced, so that the protocols share a program
     coupled: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, task: Task, method: str, on_target: bool) -> "DirectPlan":
-        model, terms, channels = task.model, task.terms, channels_of(task.observations)
+        terms, channels = task.terms, channels_of(task.observations)
         if method == "derivative":
             clean = derivative.formulate(task)
             rows = Differentiated.of(task, clean.input_shape)
@@ -127,38 +123,38 @@ class DirectPlan(eqx.Module):
             return np.array([np.pad(a, (0, width - len(a)), constant_values=fill) for a in arrays])
 
         columns = stacked(*(part.columns for part in clean.parts), fill=len(terms))
-        preferences = jax.tree.map(stacked, *(preferences_of(p.constraints) for p in clean.parts))
+        constraints = jax.tree.map(stacked, *(part.constraints for part in clean.parts))
         expressions = list(dict.fromkeys(term.expression for term in terms))
         which = np.array([*(expressions.index(term.expression) for term in terms), 0])[columns]
-        loads = np.pad(Dynamics.of(model, terms).loads, ((0, 0), (0, 1)))[:, columns]
+        loads = np.pad(load_matrix(terms, task.layout.coordinates), ((0, 0), (0, 1)))[:, columns]
         part = loads.any(axis=2).argmax(axis=1)
 
         def basis(of: Sequence[Any]) -> Basis:
-            return Basis.of(of, layout_of(model).variables)
+            return Basis.of(of, task.layout.variables)
 
         return cls(
             np.array([series.time for series in task.observations.series]),
             channels,
             rows,
-            basis(physics_of(model).forces),
-            basis([entry for row in physics_of(model).mass for entry in row]),
+            basis(task.physics.forces),
+            basis([entry for row in task.physics.mass for entry in row]),
             basis(expressions),
-            np.isin(np.arange(len(expressions)), which[preferences.allowed]),
+            np.isin(np.arange(len(expressions)), which[constraints.allowed]),
             which,
             loads[np.arange(len(part)), part],
             part,
             columns,
-            preferences,
+            constraints,
             np.array(on_target),
             bool((loads.any(axis=2).sum(axis=0) > 1).any()),
         )
 
     @property
-    def numbers_per_run(self) -> int:
+    def numbers(self) -> int:
         """Roughly how many a run holds at once."""
         return 3 * self.channels.size + 4 * self.time.shape[1] * len(self.usable)
 
-    def regressions(self, key: PRNGKeyArray, level: Array, lockstep: bool) -> Regressions:
+    def regressions(self, key: PRNGKeyArray, level: Array) -> Regressions:
         channels = self.channels + noise_on(self.channels, key, level * ~self.on_target)
         points, highest = jax.lax.map(lambda record: self.rows(*record), (self.time, channels))
         highest += noise_on(highest, key, level * self.on_target)
@@ -191,8 +187,11 @@ class DirectPlan(eqx.Module):
         member = (self.part == jnp.arange(len(self.which))[:, None]) & self.loads.any(axis=1)
         weights = 1.0 * member
         if self.coupled:
-            own = jax.tree.map(lambda leaf: leaf[self.part], self.preferences)
-            variances = jax.vmap(_variance_left, (0, 0, None))(pieces, own, lockstep)
+            own = jax.tree.map(lambda leaf: leaf[self.part], self.constraints)
+            variances = jax.lax.map(
+                lambda each: direct.least_squares_start(each[0], each[1], COMPILED)[1],
+                (pieces, own),
+            )
             weights /= jnp.where(member.sum(axis=1, keepdims=True) > 1, variances, 1.0)
         problems = RegressionProblem(
             jnp.tensordot(weights, pieces.gram, 1),
@@ -200,10 +199,14 @@ class DirectPlan(eqx.Module):
             weights @ pieces.energy,
             member.sum(axis=1) * count,
         )
-        return Regressions(problems, self.preferences, self.terms)
+        return Regressions(problems, self.constraints, self.terms)
 
 
-def _variance_left(problem: RegressionProblem, preferences: Preferences, lockstep: bool) -> Array:
-    fit, _ = best_subset(problem, preferences, Prior(), slots=_SLOTS, lockstep=lockstep)
-    left = problem.energy - fit @ problem.moment
-    return jnp.maximum(left, 1e-12 * problem.energy + 1e-300) / problem.count
+class DirectRun(NamedTuple):
+    seed: Any  # the data of the key of its noise
+    level: Float[Any, ""]
+
+    def regressions(self, plan: Any) -> Regressions:
+        return plan.regressions(
+            jax.random.wrap_key_data(self.seed, impl="threefry2x32"), self.level
+        )

@@ -1,4 +1,4 @@
-"""The entry point: check the settings, plan on the clean records, and run chunk after chunk."""
+"""The entry point: check the settings, and run chunk after chunk."""
 
 import math
 import os
@@ -18,9 +18,10 @@ from .._sampler.driver import FIRST_SLOTS, check_settings
 from .._version import __version__
 from ..examples import Example
 from .checkpoint import Checkpoint, Table, digest
+from .direct import DirectPlan
 from .noise import channels_of
 from .posterior import Sampling
-from .program import Program, Shared, plan_of
+from .program import Program
 from .result import Sweep
 from .truth import true_coefficients
 
@@ -63,6 +64,7 @@ def sweep(
     check_settings(prior, draws, draws // 6, chains, seed)
     numbers, report = jax.tree.map(np.float64, prior), progress or (lambda stage: None)
     task = _task(example, library)
+    channels_of(task.observations)  # refuses records that cannot be swept
     truth = true_coefficients(task.model, task.terms, example.change)
 
     total = len(shares) * seeds
@@ -83,10 +85,10 @@ def sweep(
         table = store.restored(table)
     report(f"{table.done.sum()} of {total} runs")
     if (pending := np.flatnonzero(~table.done)).size:
-        plan = plan_of(task, truth, method, protocol)
+        plan = None if method == "filter" else DirectPlan.of(task, method, protocol == "target")
         signed, lockstep = any(term.sign for term in task.terms), jax.default_backend() != "cpu"
         sampling = Sampling(len(truth), draws, chains, FIRST_SLOTS, signed, lockstep)
-        program = Program(Shared(plan, numbers, np.uint32(seed)), sampling)
+        program = Program(task, plan, numbers, seed, sampling)
         chunk = program.chunk_for(total) if chunk is None else min(chunk, total)
         for runs in np.split(pending, range(chunk, len(pending), chunk)):
             outcome = program(shares[runs // seeds], runs % seeds, chunk)

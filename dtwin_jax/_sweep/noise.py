@@ -1,5 +1,6 @@
 """The clean records as arrays, and the noise that one run adds to them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._errors import InputError
-from .._observations import Observations
+from .._observations import Observations, Series
 
 _REACH = 56  # samples beyond which a spline of degree 7 passes on less than rounding
 
 
+@jax.jit
 def keys_of(
     seed: UInt32[Any, ""], level: Float[Any, ""], replicate: UInt32[Any, ""]
 ) -> tuple[PRNGKeyArray, PRNGKeyArray]:
@@ -25,11 +27,23 @@ def keys_of(
     return for_noise, for_sampler
 
 
+@jax.jit
 def noise_on(
     clean: Float[Any, "record sample channel"], key: PRNGKeyArray, level: Float[Any, ""]
 ) -> Float[Array, "record sample channel"]:
     """White noise, `level` times the standard deviation of each channel of each record."""
     return level * jnp.std(clean, axis=1, keepdims=True) * jax.random.normal(key, clean.shape)
+
+
+def noisy(observations: Observations, key: PRNGKeyArray, level: float) -> Observations:
+    """The records as one run sees them."""
+    clean, count = channels_of(observations), len(observations.sensors)
+    tables = clean + np.asarray(noise_on(clean, key, np.float64(level)))
+    series = (
+        Series(each.source, each.time, table[:, count:], table[:, :count])
+        for each, table in zip(observations.series, tables, strict=True)
+    )
+    return dataclasses.replace(observations, series=tuple(series))
 
 
 def channels_of(observations: Observations) -> Float[np.ndarray, "record sample channel"]:

@@ -4,19 +4,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from .._findings.assemble import point_estimate
+from .._formulations.common import preferences_of
 from .._problem import RegressionProblem
-from .._sampler import Chains, Preferences, Prior, run_chains
-
-_PLAUSIBLE = 0.02  # share of the draws that must hold exactly the terms above one half
+from .._sampler import Chains, Prior, run_chains
+from .._subsets import Constraints
 
 
 class Regressions(NamedTuple):
     """Stacked along a first axis. `terms` is each column's place in the library, if it has one."""
 
     problems: RegressionProblem
-    preferences: Preferences
+    constraints: Constraints
     terms: Int[Any, "part column"]
 
 
@@ -53,12 +54,12 @@ def finite_part(problem: RegressionProblem) -> RegressionProblem:
 def outcome_of(
     key: PRNGKeyArray, regressions: Regressions, prior: Prior, sampling: Sampling
 ) -> Outcome:
-    def of_part(key: PRNGKeyArray, problem: RegressionProblem, preferences: Preferences) -> Outcome:
+    def of_part(key: PRNGKeyArray, problem: RegressionProblem, given: Constraints) -> Outcome:
         problem = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, posinf=0), finite_part(problem))
         chains = run_chains(
             key,
             problem,
-            preferences,
+            preferences_of(given, prior.standardize),
             prior,
             slots=sampling.slots,
             draws=sampling.draws,
@@ -69,8 +70,8 @@ def outcome_of(
         )
         return _summary(chains, len(problem.moment))
 
-    problems, preferences, terms = regressions
-    parts = jax.vmap(of_part)(jax.random.split(key, len(terms)), problems, preferences)
+    problems, constraints, terms = regressions
+    parts = jax.vmap(of_part)(jax.random.split(key, len(terms)), problems, constraints)
     finite = jnp.isfinite(problems.energy).all()
     pip, coefficients = (
         jnp.where(finite, jnp.zeros(sampling.terms).at[terms].set(values, mode="drop"), jnp.nan)
@@ -80,19 +81,8 @@ def outcome_of(
 
 
 def _summary(chains: Chains, columns: int) -> Outcome:
-    """The twin's point estimate, from slots: the mean of the draws that hold the chosen model."""
     indices, values = (each.reshape(-1, each.shape[-1]) for each in chains[:2])
-    pip = jnp.zeros(columns).at[indices].add(1.0, mode="drop") / len(indices)
-    # Whole numbers add up exactly in any order, so their sum names a model.
-    labels = jax.random.bits(jax.random.key(0, impl="threefry2x32"), (columns,), jnp.uint64)
-    models = labels.at[indices].get(mode="fill", fill_value=0).sum(axis=1)
-    median = jnp.where(pip > 0.5, labels, 0).sum()
-    plausible = jnp.mean(models == median) >= _PLAUSIBLE
-    matches = models == jax.lax.cond(plausible, lambda: median, lambda: _most_common(models))
-    total = jnp.zeros(columns).at[indices].add(values * matches[:, None], mode="drop")
-    return Outcome(pip, total / matches.sum(), chains.overflowed.any())
-
-
-def _most_common(labels: Array) -> Array:
-    values, counts = jnp.unique(labels, return_counts=True, size=len(labels))
-    return values[jnp.argmax(counts)]
+    rows = jnp.arange(len(indices))[:, None]
+    draws = jnp.zeros((len(indices), columns)).at[rows, indices].add(values, mode="drop")
+    pip = (draws != 0).mean(axis=0, dtype=float)
+    return Outcome(pip, point_estimate(draws), chains.overflowed.any())

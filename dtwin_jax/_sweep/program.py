@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Bool, Float, UInt32
+from jaxtyping import Bool, UInt32
 
 from .._compute import kernel
 from .._formulations.task import Task
+from .._loops import stacked
 from .._sampler import Prior
-from .direct import DirectPlan
-from .filter import FilterPlan
+from .direct import DirectPlan, DirectRun
+from .filter import FilterRun
 from .noise import keys_of
 from .posterior import Outcome, Sampling, outcome_of
-
-Plan = DirectPlan | FilterPlan
 
 _AXIS = "runs"
 _RUNS_PER_CPU = 16  # they follow one another there, so this only spaces checkpoints and progress
@@ -28,36 +27,30 @@ _MEMORY_SHARE = 0.25  # of a device; the rest allows for the compiler's temporar
 
 
 class Shared(NamedTuple):
-    plan: Plan
+    plan: DirectPlan | None
     prior: Prior
-    seed: UInt32[Any, ""]
 
 
-class Runs(NamedTuple):
-    level: Float[Any, " run"]
-    replicate: UInt32[Any, " run"]
-    wanted: Bool[Any, " run"]  # the others only fill the chunk
+class Run(NamedTuple):
+    """One, or a chunk of them along a first axis."""
+
+    data: DirectRun | FilterRun
+    seed: UInt32[Any, "*run 2"]  # the data of the sampler's key
+    wanted: Bool[Any, " *run"]  # the others only fill the chunk
 
 
-def plan_of(task: Task, truth: Float[np.ndarray, " term"], method: str, protocol: str) -> Plan:
-    if method == "filter":
-        return FilterPlan.of(task, truth)
-    return DirectPlan.of(task, method, protocol == "target")
-
-
-def run_chunk(shared: Shared, runs: Runs, sampling: Sampling, mesh: Mesh) -> Outcome:
+def run_chunk(shared: Shared, runs: Run, sampling: Sampling, mesh: Mesh) -> Outcome:
     """Each device takes its share of the runs, and all of them receive all outcomes."""
 
-    def one(shared: Shared, run: Runs) -> Outcome:
+    def one(shared: Shared, run: Run) -> Outcome:
         def compute() -> Outcome:
-            for_noise, for_sampler = keys_of(shared.seed, run.level, run.replicate)
-            regressions = shared.plan.regressions(for_noise, run.level, sampling.lockstep)
-            return outcome_of(for_sampler, regressions, shared.prior, sampling)
+            key = jax.random.wrap_key_data(run.seed, impl="threefry2x32")
+            return outcome_of(key, run.data.regressions(shared.plan), shared.prior, sampling)
 
         nothing = Outcome(jnp.zeros(sampling.terms), jnp.zeros(sampling.terms), jnp.array(False))
         return jax.lax.cond(run.wanted, compute, lambda: nothing)
 
-    def on_device(shared: Shared, runs: Runs) -> Outcome:
+    def on_device(shared: Shared, runs: Run) -> Outcome:
         each = functools.partial(one, shared)
         # In lockstep every run waits for the longest loop, which pays only on a wide device.
         own = jax.vmap(each)(runs) if sampling.lockstep else jax.lax.map(each, runs)
@@ -76,11 +69,19 @@ compiled_chunk = kernel(run_chunk, static_argnames=("sampling", "mesh"))
 class Program:
     """The host's side. Every process of a cluster makes the same calls."""
 
-    def __init__(self, shared: Shared, sampling: Sampling) -> None:
+    def __init__(
+        self, task: Task, plan: DirectPlan | None, prior: Prior, seed: int, sampling: Sampling
+    ) -> None:
+        """Without a plan, the runs are the filter's."""
         self.mesh = Mesh(np.array(jax.devices()), (_AXIS,))
-        self.sampling, self._numbers = sampling, shared.plan.numbers_per_run
-        self._parts = len(shared.plan.terms)
-        self._shared = self._placed(shared, PartitionSpec())
+        self.task, self.plan, self.seed, self.sampling = task, plan, seed, sampling
+        self.shared = self._placed(Shared(plan, prior), PartitionSpec())
+
+    def run(self, level: float, replicate: int) -> Run:
+        keys = keys_of(np.uint32(self.seed), np.float64(level), np.uint32(replicate))
+        for_noise, for_sampler = (np.asarray(jax.random.key_data(key)) for key in keys)
+        data = DirectRun(for_noise, level) if self.plan else FilterRun.of(self.task, keys[0], level)
+        return Run(data, for_sampler, True)
 
     def chunk_for(self, total: int) -> int:
         """Chunks of equal size, as large as the devices' memory allows."""
@@ -88,7 +89,9 @@ class Program:
             return min(total, _RUNS_PER_CPU * self.mesh.size)
         limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
         terms, draws, chains, slots, *_ = self.sampling
-        numbers = self._numbers + self._parts * (4 * terms**2 + 4 * chains * draws * slots)
+        own = self.plan or FilterRun.of(self.task, jax.random.key(0), 0.0)
+        parts = len(self.plan.terms) if self.plan else 1
+        numbers = own.numbers + parts * (4 * terms**2 + chains * draws * (4 * slots + 2 * terms))
         most = max(1, int(_MEMORY_SHARE * limit / (8 * numbers))) * self.mesh.size
         # Hosts may have different devices, and must agree on the chunk.
         most = int(multihost_utils.process_allgather(np.array(most)).min())
@@ -104,11 +107,12 @@ class Program:
         source, places = np.minimum(dealt, len(levels) - 1), np.argsort(dealt)[: len(levels)]
         pip, coefficients = np.zeros((2, len(levels), self.sampling.terms))
         pending, sampling = np.ones(len(levels), bool), self.sampling
+        each = [self.run(*pair) for pair in zip(levels, replicates, strict=True)]
+        runs = stacked([each[k] for k in source])
         while pending.any():
             wanted = pending[source] & (dealt < len(levels))
-            runs = Runs(levels[source], replicates[source].astype(np.uint32), wanted)
-            placed = self._placed(runs, PartitionSpec(_AXIS))
-            outcome = compiled_chunk(self._shared, placed, sampling, self.mesh)
+            placed = self._placed(runs._replace(wanted=wanted), PartitionSpec(_AXIS))
+            outcome = compiled_chunk(self.shared, placed, sampling, self.mesh)
             outcome = Outcome(*(np.asarray(leaf)[places] for leaf in outcome))
             pip[pending], coefficients[pending] = (each[pending] for each in outcome[:2])
             pending &= outcome.overflowed

@@ -7,11 +7,12 @@ import numpy as np
 import sympy
 from jaxtyping import Float
 
+from .._candidates import Term
 from .._errors import InputError, check_keys
 from .._model import Model, physics_of
 from .._problem import RegressionProblem
 from .._subsets import Constraints, best_of_each_size
-from .._terms import Term, show
+from .._terms import show
 
 _EXACT = 1e-9
 
@@ -43,10 +44,10 @@ def true_coefficients(
         Constraints.of(unconstrained, np.abs(design).sum(axis=0) > 0),
         lambda explained: -np.log(np.maximum(len(wanted) - explained, _EXACT)) / _EXACT,
     )
-    for size in sorted(best):
-        if best[size].explained > len(wanted) - _EXACT:
-            return best[size].coefficients
-    misses = np.abs(design @ best[max(best)].coefficients - 1)
+    exact = best.explained > len(wanted) - _EXACT
+    if exact.any():
+        return best.coefficients[np.argmax(exact)]
+    misses = np.abs(design @ best.coefficients[np.argmax(best.explained)] - 1)
     name, shape = list(wanted)[int(np.argmax(misses))]
     raise InputError(
         f"The library cannot express the true change: it lacks {show(shape)} in the equation of "

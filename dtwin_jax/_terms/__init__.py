@@ -1,17 +1,13 @@
 """Terms are data: one SymPy expression is parsed, printed, evaluated and stored."""
 
-from .basis import Basis, affine_form, evaluate, evaluated
+from .basis import Basis, affine_form, canonical, evaluate, evaluated
 from .parser import FUNCTIONS, TIME, is_name, normalise, parse, symbol
 from .printer import latex, primed, show, show_sum, unprimed
-from .term import DiffusionTerm, Term, Unknown, canonical
 
 __all__ = [
     "FUNCTIONS",
     "TIME",
     "Basis",
-    "DiffusionTerm",
-    "Term",
-    "Unknown",
     "affine_form",
     "canonical",
     "evaluate",

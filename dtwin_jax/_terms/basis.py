@@ -56,6 +56,17 @@ def affine_form(expression: Any) -> Affine | None:
 
 
 @functools.lru_cache(maxsize=16384)
+def canonical(expression: Any) -> tuple[float, Any]:
+    """A number and a shape whose product is `expression`; multiples share their shape."""
+    if expression.has(sympy.Add):
+        expression = sympy.signsimp(sympy.factor_terms(expression))
+    factor, shape = expression.as_coeff_Mul()
+    if shape.is_Add and shape.could_extract_minus_sign():
+        return -float(factor), -shape
+    return float(factor), shape
+
+
+@functools.lru_cache(maxsize=16384)
 def _split(expression: Any) -> tuple[Template, tuple[Affine, ...]]:
     arguments: list[Affine] = []
 
@@ -129,6 +140,7 @@ class Basis(eqx.Module):
     offsets: Float[np.ndarray, " argument"]
     owners: np.ndarray
     order: np.ndarray
+    varies: Bool[np.ndarray, " expression"]  # it has a variable
     groups: tuple[tuple[Template, int, int], ...] = eqx.field(static=True)
 
     @classmethod
@@ -146,7 +158,8 @@ class Basis(eqx.Module):
                 table[row, column[name]] = weight
         owners = np.array([index for index, _ in slots], int)
         order = np.array([index for group in members.values() for index in group], int)
-        return cls(table[:, 1:].copy(), table[:, 0].copy(), owners, order, groups)
+        varies = np.isin(np.arange(len(order)), owners[table[:, 1:].any(axis=1)])
+        return cls(table[:, 1:].copy(), table[:, 0].copy(), owners, order, varies, groups)
 
     def only(self, active: Bool[Array | np.ndarray, " expression"]) -> "Basis":
         """Hold the other expressions constant, so that one that overflows poisons nothing."""
@@ -155,13 +168,14 @@ class Basis(eqx.Module):
         offsets = jnp.where(keep, self.offsets, 1.0)
         return eqx.tree_at(lambda basis: (basis.weights, basis.offsets), self, (weights, offsets))
 
-    def grouped(self, variables: Float[Array, " variable"]) -> list[Float[Array, " member"]]:
-        """The values, one vector per template."""
-        arguments = self.weights @ variables + self.offsets
+    def grouped(self, variables: Float[Any, " variable *sample"], xp: Any = jnp) -> list[Any]:
+        """The values, one array per template."""
+        arguments = self.weights @ variables
+        arguments += self.offsets.reshape(-1, *[1] * (variables.ndim - 1))
         values, start = [], 0
         for template, arity, count in self.groups:
             parts = [arguments[start + a * count : start + (a + 1) * count] for a in range(arity)]
-            values.append(_apply(template, parts, jnp))
+            values.append(_apply(template, parts, xp))
             start += arity * count
         return values
 
@@ -172,4 +186,4 @@ class Basis(eqx.Module):
     def in_order(self, variables: Float[Array, " variable"]) -> Float[Array, " expression"]:
         """The values in the order in which the expressions were given."""
         matches = self.order[None, :] == jnp.arange(len(self.order))[:, None]
-        return jnp.where(matches, self(variables), 0.0).sum(axis=1)
+        return jnp.where(matches, self(variables)[None], 0.0).sum(axis=1)

@@ -1,18 +1,21 @@
 """Ask whether the library can explain the record, by offering it shapes that it lacks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import sympy
+from jaxtyping import Bool
 from scipy import special
 
+from ..._candidates import Term
 from ..._errors import Caveat
-from ..._kalman.arrays import Belief
-from ..._model import Dynamics
 from ..._subsets import Constraints, projected
-from ..._terms import FUNCTIONS, TIME, Term, affine_form, evaluate, show, symbol
+from ..._system import System
+from ..._terms import FUNCTIONS, TIME, affine_form, evaluate, show, symbol
 from ..task import Task
 from .selection import Selection, select
+from .setting import Setting
 
 _PROBE_COST = 4.0
 _PATCHWORK_COST = 9.0
@@ -20,21 +23,17 @@ _MOST_VARIABLES = 8  # that get the full set of probes
 
 
 def adequacy_caveats(
-    task: Task, selection: Selection, start_priors: list[Belief], points: Mapping[str, np.ndarray]
+    task: Task, setting: Setting, selection: Selection, points: Mapping[str, np.ndarray]
 ) -> list[Caveat]:
-    count, fitted = len(task.terms), selection.fitted
-    probes = list(_probes(task, points))
-    terms = [*task.terms, *(probe for probe, _ in probes)]
-    sensors = list(task.observations.sensors.values())
-    coefficients = np.concatenate([fitted.parameters.coefficients, np.zeros(len(probes))])
-    widened = fitted.along_same_path(
-        dynamics=Dynamics.of(task.model, terms, task.unknowns, sensors),
-        parameters=fitted.parameters._replace(coefficients=coefficients),
+    count, probes = len(task.terms), list(_probes(task, points))
+    candidates = [*task.terms, *(probe for probe, _ in probes), *task.flaws]
+    # With coefficients of 0, the probes leave the filter's path as it is.
+    widened = selection.fitted.replace(
+        system=System.of(task.model, candidates, task.unknowns, task.observations.sensors),
+        coefficients=np.insert(selection.fitted.space.coefficients, count, np.zeros(len(probes))),
     )
-    known = selection.constraints
-    usable = np.concatenate([known.allowed[:count], np.ones(len(probes), bool)])
-    constraints = Constraints.of(terms, usable, known.cost[count:].tolist())
-    wider = select(widened, constraints, start_priors, tuple(task.unknowns))
+    usable = np.insert(selection.constraints.allowed, count, np.ones(len(probes), bool))
+    wider = select(widened, Constraints.of(candidates, usable), setting.priors)
     probed = slice(count, count + len(probes))
     suspects = {probes[index][1] for index in np.flatnonzero(wider.best.active[probed])}
     if wider.best.score < selection.best.score * selection.variance / wider.variance + 1:
@@ -45,7 +44,7 @@ def adequacy_caveats(
         columns = count + np.flatnonzero([each == name for _, each in probes])
         if _chance(wider, active, columns, selection.variance) < 1e-3 / len(variables):
             suspects.add(name)
-    if not suspects and not patchwork(task.terms, selection.best.active):
+    if not suspects and not patchwork(setting, selection).any():
         return []
     cause = (
         f"A dependence on {' and '.join(sorted(suspects))} that no term has fits the record better"
@@ -59,12 +58,9 @@ def adequacy_caveats(
     return [Caveat("library_incomplete", message)]
 
 
-def patchwork(terms: Sequence[Term], active: np.ndarray) -> set[str]:
-    """The equations that hold so many unusual terms in one place that they are a curve fit."""
-    costs: dict[tuple[str, ...], float] = {}
-    for term, chosen in zip(terms, active, strict=False):
-        costs[term.equations] = costs.get(term.equations, 0.0) + chosen * term.cost
-    return {name for names, cost in costs.items() if cost > _PATCHWORK_COST for name in names}
+def patchwork(setting: Setting, selection: Selection) -> Bool[Any, " place"]:
+    """The places that hold so many unusual terms that they are a curve fit."""
+    return setting.place_costs @ (1.0 * selection.best.active) > _PATCHWORK_COST
 
 
 def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term, str]]:

@@ -1,70 +1,68 @@
 """Run the rounds, check the result, and hand over the last regression."""
 
 import functools
+import itertools
 
 import numpy as np
 
-from ..._errors import Caveat
-from ..._problem import RegressionProblem
+from ..._errors import Caveat, InputError
+from ..._kalman.segments import segments_of
+from ..._system import plausible_diffusion
 from ..common import Formulated, Part
+from ..screening import fault_caveats
 from ..task import Task
 from ..whiteness import whiteness_caveats
 from .adequacy import adequacy_caveats
-from .disturbance import diffusion_of
 from .likelihood import exact_likelihood
-from .rounds import Rounds
+from .moves import term_faults
+from .rounds import run_rounds
+from .setting import SHAPE_NAMES, prepared
 
 
 def formulate(task: Task) -> Formulated:
-    rounds = Rounds(task)
-    settled = rounds.run()
-    selection, model, sensors = rounds.selection, task.model, list(task.observations.sensors)
-    fitted, problem, variance = selection.fitted, selection.problem, selection.variance
-    points = rounds.points(fitted)
-    seen = fitted.gathered("seen")
-    values = fitted.gathered("values")
-    layers = (values, values - fitted.gathered("innovation"), selection.regression.innovations)
-    fit = dict(
-        zip(sensors, np.where(seen, np.array(layers), np.nan).transpose(2, 0, 1), strict=True)
-    )
+    setting, first = prepared(task, segments_of(task.observations.series))
+    state = run_rounds(setting, first)
+    if not np.isfinite(state.fitted.misfit):
+        raise InputError(
+            "The filter cannot follow the record with the nominal model: its states overflow. "
+            "Check the units of time and of the columns against the model's, and its signs."
+        )
+    selection, layout, sensors = state.selection, task.layout, list(task.observations.sensors)
+    fitted, noise = selection.fitted, selection.fitted.space.noise
+    points = dict(zip(layout.variables, fitted.points.T, strict=True))
+    values = np.where(fitted.gathered("seen"), fitted.gathered("values"), np.nan)
+    layers = np.array([values, values - fitted.gathered("innovation"), selection.innovations])
+    fit = dict(zip(sensors, layers.transpose(2, 0, 1), strict=True))
     task.progress("checking the fit")
     caveats = [
-        *rounds.caveats,
-        *whiteness_caveats({name: rows[2] for name, rows in fit.items()}, variance),
-        *adequacy_caveats(task, selection, rounds.start_priors, points),
+        *fault_caveats(task.terms, term_faults(fitted)),
+        *whiteness_caveats({name: rows[2] for name, rows in fit.items()}, selection.variance),
+        *adequacy_caveats(task, setting, selection, points),
     ]
-    if not settled:
+    if not state.settled:
         message = (
-            f"The filter had not settled after {rounds.count} rounds, so terms and intervals may "
+            f"The filter had not settled after {state.count} rounds, so terms and intervals may "
             "be wrong. Bring the nominal model closer, add a sensor, or use a smaller library."
         )
         caveats.append(Caveat("no_convergence", message))
-    # Data cleaner than the noise floor must not make the sampler trust them more than that.
-    energy = max(float(problem.energy), selection.best.explained + float(problem.count))
-    tempered = RegressionProblem(
-        problem.gram / variance,
-        problem.moment / variance,
-        np.asarray(selection.best.explained / variance + energy - selection.best.explained),
-        problem.count,
-    )
-    columns = np.arange(len(problem.moment))
-    terms, diffusion = diffusion_of(model, rounds.levels)
-    arrived = selection.moved(selection.change, 1.0, rounds.unknowns)
+    diffusion = noise.diffusion.copy()
+    diffusion[:, 0] += noise.felt
+    arrived = selection.moved(selection.change, 1.0, setting.priors)
     return Formulated(
-        parts=[Part(tempered, selection.constraints, columns)],
+        parts=[Part(selection.tempered, selection.constraints, np.arange(len(task.candidates)))],
         points=points,
         lengths=list(fitted.lengths),
-        input_shape=rounds.shape,
-        longest_step=rounds.longest_step,
+        input_shape=SHAPE_NAMES[state.shape],
+        longest_step=float(fitted.space.longest_step),
         caveats=caveats,
         free_run=arrived.free_run_error,
         fit=fit,
         final=fitted.final,
-        offsets=sensors,
-        sensor_noise=dict(zip(sensors, np.sqrt(fitted.noise.sensor).tolist(), strict=True)),
-        input_noise=dict(zip(model.inputs, np.sqrt(fitted.noise.input).tolist(), strict=True)),
-        diffusion_terms=terms,
-        diffusion=diffusion,
-        unknowns=np.asarray(arrived.parameters.unknowns),
-        likelihood=functools.partial(exact_likelihood, task, selection),
+        flaws=task.flaws,
+        sensor_noise=dict(zip(sensors, np.sqrt(noise.sensor).tolist(), strict=True)),
+        input_noise=dict(zip(layout.inputs, np.sqrt(noise.input).tolist(), strict=True)),
+        diffusion_terms=list(itertools.compress(plausible_diffusion(layout), diffusion.flat)),
+        diffusion=diffusion[diffusion > 0],
+        unknowns=arrived.space.unknowns,
+        likelihood=functools.partial(exact_likelihood, task, setting, selection),
     )

@@ -1,7 +1,9 @@
 """The filter's exact likelihood, for terms that are not linear in their parameters."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compute import fused
-from ..._kalman.arrays import Belief, Block, Parameters
+from ..._kalman.arrays import Belief
 from ..._kalman.kernels import run_filter
 from ..._kalman.noise import DIFFUSE
-from ..._model import Dynamics
+from ..._loops import stacked
+from ..._subsets import covariance_root
+from ..._system import System, plausible_diffusion
 from ..task import Task
-from .selection import Selection, columns_of
+from .selection import Selection
+from .setting import Setting
 
 _ROUGH_DRAWS = 400
 
@@ -27,32 +32,31 @@ class ExactLikelihood:
     rough_draws: Float[np.ndarray, "draw parameter"]  # from the linearised posterior
 
 
-def exact_likelihood(task: Task, selection: Selection, values: np.ndarray) -> ExactLikelihood:
-    """With the terms and offsets that are not 0 in `values`, and the noise as fitted."""
-    count, chosen = len(task.terms), np.flatnonzero(values)
-    change = values - columns_of(selection.fitted.parameters)
-    fitted = selection.moved(change, 1.0, tuple(task.unknowns))
-    terms, offsets = chosen[chosen < count], np.eye(len(values))[count:, chosen]
-    sensors = list(task.observations.sensors.values())
-    dynamics = Dynamics.of(task.model, [task.terms[k] for k in terms], task.unknowns, sensors)
+def exact_likelihood(
+    task: Task, setting: Setting, selection: Selection, values: np.ndarray
+) -> ExactLikelihood:
+    """With the candidates that are not 0 in `values`, and the noise as fitted."""
+    chosen, candidates = np.flatnonzero(values), list(itertools.compress(task.candidates, values))
+    fitted = selection.moved(values - selection.fitted.space.coefficients, 1.0, setting.priors)
+    sensors, diffusion = task.observations.sensors, plausible_diffusion(task.layout)
+    system = System.of(task.model, candidates, task.unknowns, sensors, diffusion)
     pieces = [
-        (block, Belief(start.mean, DIFFUSE * start.covariance), index == 0)
-        for start, blocks in zip(fitted.starts, fitted.blocks, strict=True)
+        (block, Belief(mean, DIFFUSE * covariance), index == 0)
+        for mean, covariance, blocks in zip(*fitted.starts, fitted.blocks, strict=True)
         for index, block in enumerate(blocks)
     ]
-    stacked = jax.tree.map(lambda *parts: np.stack(parts), *pieces)
 
     def plain(vector: Array) -> Array:
-        linear = vector[: len(chosen)]
-        parameters = Parameters(linear[: len(terms)], vector[len(chosen) :], offsets @ linear)
+        linear, inner = jnp.split(vector, [len(chosen)])
+        space = fitted.space._replace(system=system, coefficients=linear, unknowns=inner)
 
-        def step(belief: Belief, piece: tuple[Block, Belief, Array]) -> tuple[Belief, Array]:
+        def step(belief: Belief, piece: Any) -> tuple[Belief, Array]:
             block, start, first = piece
             belief = jax.tree.map(lambda new, old: jnp.where(first, new, old), start, belief)
-            belief, path = run_filter(dynamics, parameters, fitted.noise, belief, block)
+            belief, path = run_filter(space, belief, block)
             return belief, path.misfit.sum()
 
-        return jax.lax.scan(step, fitted.starts[0], stacked)[1].sum() / selection.variance
+        return jax.lax.scan(step, pieces[0][1], stacked(pieces))[1].sum() / selection.variance
 
     # Forward mode: there are few parameters, and the loop over substeps has no fixed length.
     @jax.custom_jvp
@@ -66,16 +70,12 @@ def exact_likelihood(task: Task, selection: Selection, values: np.ndarray) -> Ex
 
     rng, unknowns = np.random.default_rng(0), len(task.unknowns)
     gram = np.asarray(selection.problem.gram)[np.ix_(chosen, chosen)] / selection.variance
-    norms = np.sqrt(np.diag(gram))
-    root = np.linalg.inv(
-        np.linalg.cholesky(gram / np.outer(norms, norms) + 1e-12 * np.eye(len(gram)))
-    )
-    linear = rng.normal(size=(_ROUGH_DRAWS, len(chosen))) @ root / norms
+    linear = rng.normal(size=(_ROUGH_DRAWS, len(chosen))) @ covariance_root(gram)
     own = np.linalg.cholesky(
         selection.variance * selection.nuisance.covariance[:unknowns, :unknowns]
     )
     inner = rng.normal(size=(_ROUGH_DRAWS, unknowns)) @ own.T
     inner -= linear @ selection.nuisance.weights[:unknowns, 1 + chosen].T
     return ExactLikelihood(
-        misfit, np.hstack([values[chosen] + linear, fitted.parameters.unknowns + inner])
+        misfit, np.hstack([values[chosen] + linear, fitted.space.unknowns + inner])
     )

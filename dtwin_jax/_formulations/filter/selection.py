@@ -1,113 +1,119 @@
-"""One linearised regression of the filter, and the terms it favours."""
+"""One linearised regression of the filter, and the candidates it favours."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._kalman.arrays import Belief, Parameters
-from ..._kalman.passes import Eliminated, Filter, Regression
+from ..._candidates import Unknown
+from ..._kalman.arrays import Belief
+from ..._kalman.passes import Filter
+from ..._kalman.regression import Eliminated, eliminated, regression_of
 from ..._problem import RegressionProblem
 from ..._subsets import Constraints, Subset, most_probable
-from ..._terms import Unknown
 from ..whiteness import tempering
 
-INPUT_NOISE_DOUBT = 0.3  # relative; the share of a white input that is noise is hard to tell
+_INPUT_NOISE_DOUBT = 0.3  # relative; the share of a white input that is noise is hard to tell
+_MOST_SEARCHES = 3
 
 
-@dataclass(frozen=True)
-class Selection:
-    """Its columns are the terms and then the sensors' offsets."""
+class Priors(NamedTuple):
+    """Of what is fitted but not selected. An unknown that is uniform has the mean NaN."""
 
+    starts: Belief
+    lower: Float[Any, " unknown"]
+    upper: Float[Any, " unknown"]
+    mean: Float[Any, " unknown"]
+    spread: Float[Any, " unknown"]
+
+    @classmethod
+    def of(cls, starts: Belief, unknowns: Sequence[Unknown]) -> "Priors":
+        table = np.array([(u.lower, u.upper, u.mean, u.spread) for u in unknowns], float)
+        return cls(starts, *table.reshape(-1, 4).T)
+
+
+class Selection(NamedTuple):
     fitted: Filter
-    regression: Regression
+    starts: Eliminated
     nuisance: Eliminated  # unknowns, then input noise
+    innovations: Float[Any, "sample sensor"]  # whitened; NaN where not measured
+    log_scale: Float[Any, ""]
+    gram: Float[Any, "1+candidate 1+candidate"]  # of the innovations and their slopes
     problem: RegressionProblem
     constraints: Constraints
-    variance: float  # by which the likelihood is tempered
+    variance: Float[Any, ""]  # by which the likelihood is tempered
     best: Subset
 
     @property
-    def change(self) -> Float[np.ndarray, " column"]:
-        return self.best.coefficients - columns_of(self.fitted.parameters)
+    def change(self) -> Float[Any, " candidate"]:
+        return self.best.coefficients - self.fitted.space.coefficients
 
-    def squares(self, change: Float[np.ndarray, " column"]) -> float:
-        """The sum of squared innovations that a change would leave."""
-        weights = np.concatenate([[1.0], -change])
-        used = weights != 0
-        return float(weights[used] @ self.regression.gram[np.ix_(used, used)] @ weights[used])
+    def squares(self, share: float = 1.0) -> Any:
+        """The sum of squared innovations that a share of the change would leave."""
+        xp = self.fitted.loop.xp
+        weights = xp.concatenate([xp.ones(1), -share * self.change])
+        return weights @ self.gram @ weights
 
     @property
-    def unknowns_lag(self) -> float:
+    def unknowns_lag(self) -> Any:
         """The squared distance, in deviations, from the unknowns in use to their best values."""
-        count = len(self.fitted.parameters.unknowns)
-        change = self.nuisance.change(self.change)[:count]
-        return float(np.sum(change**2 / np.diag(self.nuisance.covariance)[:count]))
+        ratios = self.nuisance.change(self.change) ** 2 / self.nuisance.covariance.diagonal()
+        return ratios[: len(self.fitted.space.unknowns)].sum()
 
-    def loss(self, variance: float) -> float:
+    def loss(self, variance: Any) -> Any:
         """The penalised misfit after the change, comparable between linearisations."""
         cost = self.best.explained / (2 * self.variance) - self.best.score
-        return (self.regression.log_scale + self.squares(self.change) / 2) / variance + cost
+        return (self.log_scale + self.squares() / 2) / variance + cost
 
-    def moved(self, change: np.ndarray, share: float, unknowns: tuple[Unknown, ...]) -> Filter:
-        """The filter after a share of a change, with initial states and unknowns following."""
-        fitted, count = self.fitted, len(unknowns)
-        terms = len(fitted.parameters.coefficients)
+    def moved(self, change: Float[Any, " candidate"], share: Any, priors: Priors) -> Filter:
+        """After a share of a change, with initial states and unknowns following; not tracked."""
+        fitted, space, xp = self.fitted, self.fitted.space, self.fitted.loop.xp
         nuisance = self.nuisance.change(change)
-        joint = np.concatenate([change[:terms], nuisance[:count], change[terms:], nuisance[count:]])
-        starts = [
-            Belief(start.mean + share * taken.change(joint), start.covariance)
-            for start, taken in zip(fitted.starts, self.regression.starts, strict=True)
-        ]
-        columns = columns_of(fitted.parameters) + share * change
-        values = fitted.parameters.unknowns + share * nuisance[:count]
-        values = np.clip(values, [u.lower for u in unknowns], [u.upper for u in unknowns])
+        mean = fitted.starts.mean + share * self.starts.change(xp.concatenate([change, nuisance]))
+        unknowns = space.unknowns + share * nuisance[: len(space.unknowns)]
         return fitted.replace(
-            parameters=Parameters(columns[:terms], values, columns[terms:]), starts=starts
+            coefficients=space.coefficients + share * change,
+            unknowns=xp.clip(unknowns, priors.lower, priors.upper),
+            starts=Belief(mean, fitted.starts.covariance),
         )
 
+    @property
+    def tempered(self) -> RegressionProblem:
+        """What the sampler gets."""
+        problem, variance, explained = self.problem, self.variance, self.best.explained
+        # Data cleaner than the noise floor must not make the sampler trust them more than that.
+        left = self.fitted.loop.xp.maximum(problem.energy - explained, problem.count)
+        gram, moment = problem.gram / variance, problem.moment / variance
+        return RegressionProblem(gram, moment, explained / variance + left, problem.count)
 
-def columns_of(parameters: Parameters) -> Float[np.ndarray, " column"]:
-    return np.concatenate([parameters.coefficients, parameters.offsets])
 
-
-def select(
-    fitted: Filter,
-    constraints: Constraints,
-    start_priors: list[Belief],
-    unknowns: tuple[Unknown, ...],
-) -> Selection:
-    parameters, on_input = fitted.parameters, np.asarray(fitted.noise.input)
-    terms, count = len(parameters.coefficients), len(unknowns)
-    regression = fitted.regression(constraints.allowed[:terms], start_priors)
-    last = len(regression.prior)
-    columns = np.r_[1 + terms : 1 + terms + count, last - len(on_input) : last]
-    pull = [
-        0.0 if u.mean is None else u.mean - v
-        for u, v in zip(unknowns, parameters.unknowns, strict=True)
-    ]
-    spread = [*(u.spread for u in unknowns), *(INPUT_NOISE_DOUBT * on_input + 1e-100)]
-    regression, nuisance = regression.without(
-        columns, np.concatenate([pull, 0 * on_input]), np.array(spread)
-    )
-    current = columns_of(parameters)
-    gram, score = regression.gram[1:, 1:], regression.gram[0, 1:]
-    active = current != 0
-    moment = score + gram[:, active] @ current[active]
-    energy = regression.gram[0, 0] + (score + moment)[active] @ current[active]
-    rows = float(fitted.gathered("seen").sum())
-    problem = RegressionProblem(gram, moment, np.asarray(energy), np.asarray(rows))
+def select(fitted: Filter, constraints: Constraints, priors: Priors) -> Selection:
+    loop, xp, space = fitted.loop, fitted.loop.xp, fitted.space
+    usable = constraints.allowed[: space.system.loads.shape[1]]
+    grams, log_scale, starts, innovations = regression_of(fitted, usable, priors.starts)
+    pull = xp.concatenate([xp.nan_to_num(priors.mean - space.unknowns), 0 * space.noise.input])
+    spread = xp.concatenate([priors.spread, _INPUT_NOISE_DOUBT * space.noise.input + 1e-100])
+    grams, nuisance = eliminated(grams, pull, spread)
+    gram, current, seen = grams.sum(axis=0), space.coefficients, fitted.gathered("seen")
+    moment = gram[0, 1:] + gram[1:, 1:] @ current
+    energy = gram[0, 0] + (gram[0, 1:] + moment) @ current
+    problem = RegressionProblem(gram[1:, 1:], moment, energy, 1.0 * seen.sum())
     # Below this the sums of squares are lost in rounding.
-    least = max(1.0, 1e-13 * energy)
-    variance = least
-    best = most_probable(problem, constraints, variance, active)
-    for _ in range(2):
-        measured = tempering(
-            regression.groups, best.coefficients - current, best.active, constraints.allowed
-        )
-        if abs(math.log(max(measured, least) / variance)) < 0.2:
-            break
-        variance = max(measured, least)
-        best = most_probable(problem, constraints, variance, best.active)
-    return Selection(fitted, regression, nuisance, problem, constraints, variance, best)
+    least = xp.fmax(1.0, 1e-13 * energy)
+
+    def search(state: tuple[Any, Any, Subset]) -> tuple[Any, Any, Subset]:
+        """The terms and the tempering depend on each other."""
+        left, variance, best = state
+        best = most_probable(problem, constraints, variance, best.active, loop)
+        change = best.coefficients - current
+        measured = xp.fmax(tempering(grams[:-1], change, best.active, constraints.allowed), least)
+        left = xp.where(xp.abs(xp.log(measured / variance)) < 0.2, 0, left - 1)
+        return left, xp.where(left > 0, measured, variance), best
+
+    first = np.int64(_MOST_SEARCHES), least, Subset(current, least, least)
+    _, variance, best = loop.repeat(lambda state: state[0] > 0, search, first)
+    innovations = xp.where(seen, innovations, xp.nan)
+    return Selection(
+        fitted, starts, nuisance, innovations, log_scale, gram, problem, constraints, variance, best
+    )

@@ -4,22 +4,20 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError
-from .dynamics import Dynamics
-from .model import Model
+from .._model import Model
+from .system import System, point_of
 
 
 @jax.jit
-def _rate(dynamics: Dynamics, time: Any, state: Any, inputs: Any) -> Any:
-    point = jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in (time, state, inputs)])
-    return dynamics.rate(point, jnp.zeros(len(dynamics.orders)))
+def _rate(system: System, time: Any, state: Any, inputs: Any) -> Any:
+    return system.rate(point_of(time, state, inputs))
 
 
 def function_of(model: Model) -> Callable[..., Any]:
-    dynamics = Dynamics.of(model)
+    system = System.of(model)
 
     def rate(t: Any, state: Any, inputs: Any = None) -> Any:
         inputs = inputs(t) if callable(inputs) else inputs
@@ -33,8 +31,8 @@ def function_of(model: Model) -> Callable[..., Any]:
                 f"({', '.join(model.inputs)}), and got {counts[0]} and {counts[1]} values."
             )
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
-            return _rate(dynamics, *arguments)  # in the caller's precision
+            return _rate(system, *arguments)  # in the caller's precision
         with jax.enable_x64(True):
-            return np.array(_rate(dynamics, *(np.asarray(part, float) for part in arguments)))
+            return np.array(_rate(system, *(np.asarray(part, float) for part in arguments)))
 
     return rate

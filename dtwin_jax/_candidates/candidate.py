@@ -1,53 +1,12 @@
-"""A candidate term, and a parameter inside one."""
+"""What all candidates have, and the unknowns inside them."""
 
-import functools
+import abc
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
-
-import sympy
+from typing import Any, ClassVar
 
 from .._errors import InputError
-from .printer import show
-
-
-@functools.lru_cache(maxsize=16384)
-def canonical(expression: Any) -> tuple[float, Any]:
-    """A number and a shape whose product is `expression`; multiples share their shape."""
-    if expression.has(sympy.Add):
-        expression = sympy.signsimp(sympy.factor_terms(expression))
-    factor, shape = expression.as_coeff_Mul()
-    if shape.is_Add and shape.could_extract_minus_sign():
-        return -float(factor), -shape
-    return float(factor), shape
-
-
-@dataclass(frozen=True)
-class Term:
-    """One coefficient times `expression`, added with a weight to each equation in `loads`."""
-
-    expression: Any
-    loads: tuple[tuple[str, float], ...]
-    cost: float = 0.0  # minus the logarithm of its prior weight
-    place: str = ""
-    meaning: str = ""
-    forced: bool = False
-    sign: int = 0
-
-    @property
-    def name(self) -> str:
-        return show(self.expression)
-
-    @property
-    def equations(self) -> tuple[str, ...]:
-        return tuple(equation for equation, _ in self.loads)
-
-    @property
-    def identity(self) -> tuple[Any, ...]:
-        """Equal for terms that are multiples of each other."""
-        loads = sorted(self.loads)
-        ratios = tuple((equation, round(weight / loads[0][1], 9)) for equation, weight in loads)
-        return canonical(self.expression)[1], ratios
 
 
 @dataclass(frozen=True)
@@ -88,7 +47,7 @@ class Unknown:
         middle = (self.lower + self.upper) / 2 if self.mean is None else self.mean
         return min(max(middle, self.lower), self.upper)
 
-    def at(self, share: float) -> float:
+    def at(self, share: Any) -> Any:
         """A value across the range, on a logarithmic scale if that spans decades."""
         if self.upper > 20 * self.lower > 0:
             return self.lower * (self.upper / self.lower) ** share
@@ -99,10 +58,27 @@ class Unknown:
         return (self.upper - self.lower) / math.sqrt(12) if self.sd is None else self.sd
 
 
-@dataclass(frozen=True)
-class DiffusionTerm:
-    """A summand of entry (first, second) of the covariance rate of the unmeasured force."""
+class Candidate(abc.ABC):
+    """One coefficient times `expression`, which the evidence includes or leaves out."""
 
-    first: str
-    second: str
     expression: Any
+    loads: tuple[tuple[str, float], ...]  # what it is added to, with weights
+    cost: float  # minus the logarithm of its prior weight; infinite where it is ruled out
+    unknowns: tuple[Unknown, ...]
+    forced: bool = False
+    sign: int = 0
+    is_change: ClassVar[bool]  # of the physics
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What printouts and warnings call it."""
+
+    @property
+    def origin(self) -> str | None:
+        """What it does no more than move the origin of."""
+        return None
+
+
+def unknowns_of(candidates: Iterable[Candidate]) -> tuple[Unknown, ...]:
+    return tuple(dict.fromkeys(unknown for each in candidates for unknown in each.unknowns))

@@ -1,0 +1,11 @@
+"""Everything that may explain a record. Each candidate is one column of the regression."""
+
+from . import offsets
+from .candidate import Candidate, Unknown, unknowns_of
+from .flaw import Flaw
+from .term import Term
+
+# What is offered besides the library. Each takes the model's physics and the observations.
+KINDS = [offsets.offered]
+
+__all__ = ["KINDS", "Candidate", "Flaw", "Term", "Unknown", "unknowns_of"]

@@ -1,0 +1,146 @@
+"""The moves that a round is made of. Each takes a state and gives a new one."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._kalman.arrays import Belief
+from ..._kalman.noise import Levels, fit_noise, misfit_and_gradient, noise_of, revived
+from ..._kalman.passes import Filter
+from ..._loops import put
+from ..screening import faults_of
+from .selection import Selection, select
+from .setting import SCANNED, SHAPE_NAMES, SLACK, Setting, State
+
+_MOST_SUBSTEPS = 64
+_SHAPE_MARGIN, _DECISIVE, LOST_TRACK = 3.0, 500.0, 20.0  # in log-likelihood
+
+
+def term_faults(fitted: Filter) -> Any:
+    xp, points, unknowns = fitted.loop.xp, fitted.points, fitted.space.unknowns
+    points = xp.hstack([points, xp.broadcast_to(unknowns, (len(points), len(unknowns)))])
+    return faults_of(fitted.space.system.terms, points)
+
+
+def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
+    faults = fitted.loop.xp.pad(term_faults(fitted), (0, fitted.space.system.readings.shape[1]))
+    usable = state.offered & (faults == 0) & (state.count > 0)
+    return select(fitted, setting.constraints.only(usable), setting.priors)
+
+
+def with_substeps(setting: Setting, state: State) -> State:
+    """Short enough that Runge-Kutta's error in frequency is far below what the data resolve."""
+    if setting.fixed_substeps:
+        return state
+    fitted, loop, xp = state.fitted, state.fitted.loop, state.fitted.loop.xp
+    blur = xp.min(xp.sqrt(fitted.innovation_variance) / setting.rough.sensor_size)
+    resolved = 0.03 * blur / math.sqrt(sum(fitted.lengths))
+    tolerance = xp.clip(xp.maximum(resolved, xp.minimum(3e-3 * blur, 2e-6)), 1e-8, 1e-4)
+    needed = xp.ceil(xp.abs(fitted.rates).max() * setting.step / (120 * tolerance) ** 0.25)
+    needed = xp.clip(needed, 1, _MOST_SUBSTEPS)
+    present = xp.round(SLACK * setting.step / fitted.space.longest_step)
+    trial = loop.either(
+        (needed <= present / 2) | (needed > present),
+        lambda: fitted.tracked(longest_step=SLACK * setting.step / needed),
+        fitted,
+    )
+    return loop.either(xp.isfinite(trial.misfit), lambda: state._replace(fitted=trial), state)
+
+
+def with_levels(setting: Setting, state: State, levels: Levels, ceiling: Any) -> tuple[Any, State]:
+    """Whether the misfit stays under `ceiling` with these levels, and the state if it does."""
+    loop, xp = state.fitted.loop, state.fitted.loop.xp
+    # No initial state is more uncertain than its typical size.
+    spreads = xp.sqrt(xp.abs(xp.diagonal(state.narrower, axis1=1, axis2=2)))
+    scale = xp.minimum(1.0, setting.rough.state_size[None] / spreads)
+    starts = Belief(state.fitted.starts.mean, state.narrower * scale[:, None] * scale[..., None])
+    trial = state.fitted.tracked(noise=noise_of(levels, setting.limits), starts=starts)
+    good = trial.misfit < ceiling
+    return good, loop.either(good, lambda: state._replace(fitted=trial, levels=levels), state)
+
+
+def with_noise(setting: Setting, state: State) -> tuple[Any, State]:
+    """The gain in log-likelihood from fitting the noise, and the state with it."""
+    fitted, xp = state.fitted, state.fitted.loop.xp
+    before, slope = misfit_and_gradient(fitted, fitted.space.noise)
+    levels = revived(fitted, state.levels, state.free, slope)
+    target, after = fit_noise(fitted, levels, state.free, setting.limits)
+
+    # The fit holds the filter's path fixed, and less noise may make the filter lose the track.
+    def attempt(share: Any) -> tuple[Any, tuple[Any, State]]:
+        between = (
+            xp.where(xp.isfinite(old), old + share * (new - old), old)
+            for old, new in zip(levels, target, strict=True)
+        )
+        good, moved = with_levels(setting, state, Levels(*between), fitted.misfit + LOST_TRACK)
+        return good, (xp.where(good, share * (before - after), 0.0), moved)
+
+    return fitted.loop.first((1.0, 0.5, 0.2), attempt)[1]
+
+
+def stepped(setting: Setting, state: State, slack: Any) -> tuple[Any, State]:
+    """Move to the selected terms, or as far towards them as loses less than `slack`."""
+    selection, loop = state.selection, state.fitted.loop
+
+    def attempt(share: Any) -> tuple[Any, Filter]:
+        trial = selection.moved(selection.change, share, setting.priors).tracked()
+        return trial.misfit < selection.fitted.misfit + slack * share, trial
+
+    good, trial = loop.first((1.0, 0.5, 0.2, 0.05), attempt)
+    # The regression's covariance is the filter's initial one plus the smoothed one. Halving it
+    # tends to the smoothed one, and the path then starts where the record says it did.
+    moved = state._replace(fitted=trial, narrower=selection.starts.covariance / 2)
+    return good, loop.either(good, lambda: moved, state)
+
+
+def _considered(setting: Setting, state: State, rival: Filter, margin: float) -> tuple[Any, State]:
+    """By how much the best terms of `rival` explain the record better; switch past `margin`."""
+    loop, held = rival.loop, state.selection
+
+    def compared() -> tuple[Any, State]:
+        selection = selection_at(setting, state, rival)
+        variance = loop.xp.minimum(selection.variance, held.variance)
+        lead = held.loss(variance) - selection.loss(variance)
+        switched = state._replace(fitted=rival, selection=selection)
+        return lead, loop.either(lead > margin, lambda: switched, state)
+
+    return loop.either(loop.xp.isfinite(rival.misfit), compared, (np.float64(-np.inf), state))
+
+
+def with_unknowns(setting: Setting, state: State) -> State:
+    """Scan the ranges of unknowns whose terms are not in yet: no slope leads them there."""
+    space, loop, xp = state.fitted.space, state.fitted.loop, state.fitted.loop.xp
+    if not len(space.unknowns):
+        return state
+    idle = ~(setting.holders & (space.coefficients != 0)[None]).any(axis=1)
+    due = (state.count > 0) & (state.count <= len(setting.scans))
+
+    def tried(scan: tuple[Any, State]) -> tuple[Any, State]:
+        values = xp.where(idle, setting.scans[state.count - 1, scan[0]], space.unknowns)
+        rival = scan[1].fitted.tracked(unknowns=values)
+        return scan[0] + 1, _considered(setting, scan[1], rival, 0.0)[1]
+
+    count = due * xp.minimum(12 * idle.sum(), SCANNED)
+    return loop.repeat(lambda scan: scan[0] < count, tried, (np.int64(0), state))[1]
+
+
+def with_shape(setting: Setting, first: State) -> State:
+    """The inputs' likeliest shape between samples. One that is far worse is not tried again."""
+    loop, xp = first.fitted.loop, first.fitted.loop.xp
+
+    def step(state: State, shape: Any) -> State:
+        def tried() -> State:
+            loop.tell("choosing the input's shape between samples")
+            rival = state.fitted.tracked(blocks=setting.blocks(shape))
+            lead, new = _considered(setting, state, rival, _SHAPE_MARGIN)
+            return new._replace(
+                shape=xp.where(lead > _SHAPE_MARGIN, shape, state.shape),
+                open_shapes=put(state.open_shapes, shape, ~(lead < -_DECISIVE)),
+            )
+
+        return loop.either(state.open_shapes[shape] & (shape != first.shape), tried, state)
+
+    if not len(first.levels.input):
+        return first
+    return loop.fold(step, first, np.arange(len(SHAPE_NAMES))[::-1])

@@ -1,0 +1,171 @@
+"""What the rounds take as given, and the state that they pass on. Both are trees of arrays."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..._candidates import Candidate, Term, Unknown
+from ..._inputs import SHAPES
+from ..._kalman.arrays import Belief, StateSpace
+from ..._kalman.guess import Guess, first_belief, guess
+from ..._kalman.noise import Levels, Limits, noise_of
+from ..._kalman.passes import Filter
+from ..._kalman.segments import Segment
+from ..._loops import Eager, stacked
+from ..._subsets import Constraints
+from ..._system import System, plausible_diffusion
+from ..._terms import symbol
+from ..task import Task
+from .selection import Priors, Selection
+
+SHAPE_NAMES = tuple(SHAPES)
+SLACK = 1.02  # of the longest step over the typical one, for a clock that jitters
+_WIDE = 10.0  # prior deviation of an initial state, in its typical sizes
+_CLEANEST = 1e-5  # sensor noise as a share of the signal, below which rounding would be fitted
+_SCANS, SCANNED = 6, 48  # rounds in which unknowns are scanned, and most values in each
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Setting:
+    constraints: Constraints
+    priors: Priors
+    limits: Limits
+    rough: Guess
+    step: Float[Any, ""]
+    given_diffusion: Float[Any, " equation"]  # NaN where the user gave none
+    gains: Bool[Any, " candidate"]  # the terms that are inputs
+    place_costs: Float[Any, "place candidate"]  # see `places_of`
+    origins: Bool[Any, "place candidate"]  # the offsets of that place's coordinates
+    holders: Bool[Any, "unknown candidate"]
+    scans: Float[Any, "round value unknown"]
+    fixed_substeps: bool = field(metadata={"static": True})
+    # The data, for the shape of the inputs with this number.
+    blocks: Callable[[Any], Any] = field(metadata={"static": True})
+
+
+class State(NamedTuple):
+    fitted: Filter
+    levels: Levels
+    free: Levels  # which of them are estimated
+    narrower: Float[Any, "segment state state"]  # the next covariances of the initial states
+    shape: Int[Any, ""]
+    open_shapes: Bool[Any, " shape"]
+    offered: Bool[Any, " candidate"]
+    count: Int[Any, ""]  # of the round; terms are offered from 1
+    settled: Bool[Any, ""]
+    selection: Selection
+
+
+def prepared(task: Task, segments: Sequence[Segment]) -> tuple[Setting, State]:
+    """From the records and the nominal model alone. The state has no path or selection yet."""
+    model, sensors, candidates = task.model, task.observations.sensors, task.candidates
+    series = [segment.series for segment in segments]
+    rough = guess(model, sensors, series)
+    step = np.median(np.concatenate([np.diff(each.time) for each in series]))
+    diffusion = plausible_diffusion(task.layout)
+    levels, free, limits = _first_levels(task, segments, rough, len(diffusion))
+    white = np.any(limits.input_level < 4 * limits.input_floor)
+    shape = task.input_shape or ("held" if white or not model.inputs else "smooth")
+    starts = stacked([first_belief(model, list(sensors), each, rough) for each in series])
+    cached = functools.cache(lambda name: [segment.blocks(name) for segment in segments])
+    places, costs = places_of(candidates)
+    setting = Setting(
+        constraints=Constraints.of(candidates),
+        priors=Priors.of(Belief(starts.mean, _WIDE**2 * starts.covariance), task.unknowns),
+        limits=limits,
+        rough=rough,
+        step=step,
+        given_diffusion=np.array([task.diffusion.get(name, np.nan) for name in model.equations]),
+        gains=np.array([c.is_change and str(c.expression) in model.inputs for c in candidates]),
+        place_costs=costs,
+        origins=np.array([[c.origin in place for c in candidates] for place in places]),
+        holders=np.reshape(
+            [c.expression.has(symbol(u.name)) for u in task.unknowns for c in candidates],
+            (-1, len(candidates)),
+        ).astype(bool),
+        scans=_scans(task.unknowns),
+        fixed_substeps=task.substeps is not None,
+        blocks=lambda number: cached(SHAPE_NAMES[number]),
+    )
+    space = StateSpace(
+        System.of(model, candidates, task.unknowns, sensors, diffusion),
+        np.zeros(len(candidates)),
+        np.array([unknown.centre for unknown in task.unknowns]),
+        noise_of(levels, limits),
+        SLACK * step / (task.substeps or math.ceil(rough.frequency * step / 0.3)),
+    )
+    return setting, State(
+        fitted=Filter(space, starts, None, tuple(map(len, series)), Eager(task.progress)),
+        levels=levels,
+        free=free,
+        narrower=starts.covariance,
+        shape=np.int64(SHAPE_NAMES.index(shape)),
+        open_shapes=np.full(len(SHAPES), bool(model.inputs) and not task.input_shape),
+        offered=np.ones(len(candidates), bool),
+        count=np.int64(-2),
+        settled=np.False_,
+        selection=None,  # pyright: ignore[reportArgumentType]
+    )
+
+
+def places_of(
+    candidates: Sequence[Candidate],
+) -> tuple[list[tuple[str, ...]], Float[np.ndarray, "place candidate"]]:
+    """The sets of equations that terms act in, and each term's cost in its own."""
+    homes = [each.equations if isinstance(each, Term) else None for each in candidates]
+    places = [place for place in dict.fromkeys(homes) if place]
+    inside = [[home == place for home in homes] for place in places]
+    return places, np.where(inside, [each.cost for each in candidates], 0.0)
+
+
+def _scans(unknowns: Sequence[Unknown]) -> Float[np.ndarray, "round value unknown"]:
+    if not unknowns:
+        return np.zeros((0, 0, 0))
+    from scipy.stats import qmc  # slow to import
+
+    rngs = map(np.random.default_rng, range(1, _SCANS + 1))
+    shares = np.array([qmc.Halton(len(unknowns), rng=rng).random(SCANNED) for rng in rngs])
+    return np.stack([unknown.at(shares[..., k]) for k, unknown in enumerate(unknowns)], axis=2)
+
+
+def _first_levels(
+    task: Task, segments: Sequence[Segment], rough: Guess, diffusion_terms: int
+) -> tuple[Levels, Levels, Limits]:
+    """The levels, which of them are free, and their limits.
+
+    The unmeasured force starts as large as the forces at work, so the filter follows the sensors
+    however wrong the model is; with an accelerometer, it then integrates the measurement.
+    """
+    layout, sensors = task.layout, task.observations.sensors
+    sensor, sensor_free = _given(task.sensor_noise, list(sensors), rough.sensor_noise)
+    spectra = np.array([[(s.floor, s.level) for s in segment.spectra] for segment in segments])
+    spectra = spectra.reshape(len(segments), len(layout.inputs), 2)
+    floor, level = spectra[:, :, 0].min(axis=0), np.median(spectra[:, :, 1], axis=0)
+    on_input, input_free = _given(task.input_noise, layout.inputs, np.sqrt(floor))
+    sensor_floor = (_CLEANEST * rough.sensor_size) ** 2
+    size = np.log(0.1 * rough.force_size**2 / rough.frequency)
+    measured = {variable.name for each in sensors.values() for variable in each.free_symbols}
+    felt = np.array([name in measured for name in layout.highest])
+    force = np.full((len(size), 1 + diffusion_terms // len(size)), -np.inf)
+    force[:, 0], force[:, 1] = np.where(felt, size - 2, -np.inf), size - 8 * felt
+    levels = Levels(
+        np.log(np.maximum(sensor**2, sensor_floor)),
+        np.where(input_free, np.where(level < 4 * floor, -4.0, 1.0), np.inf),
+        force,
+    )
+    free = Levels(sensor_free, input_free, np.ones(force.shape, bool))
+    return levels, free, Limits(sensor_floor, np.minimum(on_input**2, floor), level)
+
+
+def _given(
+    given: Mapping[str, float], names: Sequence[str], guesses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    values = [given.get(name, guess) for name, guess in zip(names, guesses, strict=True)]
+    return np.array(values, float), np.array([name not in given for name in names], bool)

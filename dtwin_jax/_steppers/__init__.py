@@ -1,0 +1,6 @@
+"""Ways to take one step in time. Diffrax's are in `ensemble`, since it is slow to import."""
+
+from .runge_kutta import RungeKutta
+from .stepper import Stepper, substeps_for
+
+__all__ = ["RungeKutta", "Stepper", "substeps_for"]

@@ -1,0 +1,48 @@
+"""One step and its Jacobians."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from .._loops import namespace
+
+T = TypeVar("T")
+
+
+def substeps_for(span: Any, longest_step: Any) -> Any:
+    """As floats; rounding in a clock does not add one."""
+    return namespace(span, longest_step).ceil(span / longest_step * (1 - 1e-6))
+
+
+class Stepper(eqx.Module):
+    """Steps are fixed, so no draw can hang. A subclass needs only `step`."""
+
+    @abc.abstractmethod
+    def step(self, change: Callable[[Any, T], T], start: T) -> T:
+        """Solve d state / d share = change(share, state), as the share goes from 0 to 1."""
+
+    def linearised(
+        self,
+        field: Callable[[Array, Array], tuple[Array, Array, Array]],
+        start: tuple[Float[Array, " state"], Float[Array, "state column"]],
+        span: Float[Array, ""],
+        longest_step: Float[Array, ""],
+    ) -> tuple[Float[Array, " state"], Float[Array, "state column"]]:
+        """A state and its sensitivities, carried across `span`.
+
+        `field(fraction, state)` gives the rate, and its slopes in the state and in the columns.
+        """
+        count = substeps_for(span, longest_step).astype(int)
+
+        def substep(index: Array, start: tuple[Array, Array]) -> tuple[Array, Array]:
+            def change(share: Any, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+                rate, jacobian, drive = field((index + share) / count, carried[0])
+                return span / count * rate, span / count * (jacobian @ carried[1] + drive)
+
+            return self.step(change, start)
+
+        return jax.lax.fori_loop(0, count, substep, start)

@@ -1,0 +1,6 @@
+"""A model with candidates, in the form that the filter and every simulation run."""
+
+from .diffusion import DiffusionTerm, plausible_diffusion
+from .system import System, load_matrix, point_of
+
+__all__ = ["DiffusionTerm", "System", "load_matrix", "plausible_diffusion", "point_of"]

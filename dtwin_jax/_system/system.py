@@ -1,0 +1,147 @@
+"""Drift, noise loading and observation, as arrays and pure functions for use inside `jit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._candidates import Candidate, Flaw, Term, Unknown
+from .._model import Model, physics_of
+from .._terms import Basis
+from .diffusion import Diffusion, DiffusionTerm
+
+
+def point_of(time: Any, state: Any, inputs: Any, unknowns: Any = ()) -> Float[Array, " variable"]:
+    """The variables of a system, in the order of its layout, and then the unknowns."""
+    parts = (time, state, inputs, unknowns)
+    return jnp.concatenate([jnp.ravel(jnp.asarray(part)) for part in parts])
+
+
+class System(eqx.Module):
+    """mass × highest derivatives = nominal forces + loads × terms + extra force, and
+    sensor values = sensors + readings × flaws.
+
+    Coefficients are those of the terms, then those of the flaws.
+    """
+
+    nominal: Basis
+    terms: Basis
+    loads: Float[np.ndarray, "equation term"]
+    mass: Basis | None  # None when it is constant
+    inverse_mass: Float[np.ndarray, "equation equation"]
+    sensors: Basis
+    flaws: Basis
+    readings: Float[np.ndarray, "sensor flaw"]
+    diffusion: Diffusion
+    orders: tuple[int, ...] = eqx.field(static=True)
+    feedthrough: bool = eqx.field(static=True)  # some sensor feels the forces directly
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        candidates: Sequence[Candidate] = (),
+        unknowns: Sequence[Unknown] = (),
+        sensors: Mapping[str, Any] | None = None,
+        diffusion: Sequence[DiffusionTerm] = (),
+    ) -> "System":
+        """An unknown that has a parameter's name takes its place in the masses and forces."""
+        physics, sensors, free = physics_of(model), sensors or {}, [u.name for u in unknowns]
+        layout = physics.layout
+        mass, forces = physics.separated(free) if free else (physics.mass, physics.forces)
+        variables = [*layout.variables, *free]
+        terms = [each for each in candidates if isinstance(each, Term)]
+        flaws = [each for each in candidates if isinstance(each, Flaw)]
+        entries = [entry for row in mass for entry in row]
+        varies = any(entry.free_symbols for entry in entries)
+        errors = [flaw.expression for flaw in flaws]
+        measured = {v.name for each in (*sensors.values(), *errors) for v in each.free_symbols}
+        return cls(
+            nominal=Basis.of(forces, variables),
+            terms=Basis.of([term.expression for term in terms], variables),
+            loads=load_matrix(terms, layout.coordinates),
+            mass=Basis.of(entries, variables) if varies else None,
+            inverse_mass=np.eye(len(mass)) if varies else np.linalg.inv(np.array(mass, float)),
+            sensors=Basis.of(list(sensors.values()), [*variables, *layout.highest]),
+            flaws=Basis.of(errors, [*variables, *layout.highest]),
+            readings=load_matrix(flaws, list(sensors)),
+            diffusion=Diffusion.of(diffusion, layout, variables),
+            orders=tuple(layout.orders.values()),
+            feedthrough=bool(measured & {*layout.highest, *layout.inputs}),
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(self.orders)
+
+    @property
+    def placement(self) -> Float[np.ndarray, "state equation"]:
+        """Puts each highest derivative in the row of the state that it is the rate of."""
+        return np.eye(self.size)[:, np.cumsum(self.orders) - 1]
+
+    def weighted(self, coefficients: Float[ArrayLike, " candidate"]) -> "System":
+        """With the coefficients folded in, ready for `rate` and `measure`."""
+        of_terms, of_flaws = jnp.split(jnp.asarray(coefficients), [self.loads.shape[1]])
+        loads = (self.loads * of_terms[None])[:, self.terms.order]
+        folded = self.terms.only(of_terms != 0), loads, self.readings * of_flaws[None]
+        return eqx.tree_at(lambda each: (each.terms, each.loads, each.readings), self, folded)
+
+    def mobility(self, point: Float[Array, " variable"]) -> Float[Array, "equation equation"]:
+        """The inverse of the mass matrix."""
+        if self.mass is None:
+            return jnp.asarray(self.inverse_mass)
+        return _inverse(self.mass.in_order(point).reshape(self.inverse_mass.shape))
+
+    def highest(self, point: Float[Array, " variable"], force: Any) -> Float[Array, " equation"]:
+        total = self.nominal.in_order(point) + self.loads @ self.terms(point) + force
+        return self.mobility(point) @ total
+
+    def rate(self, point: Float[Array, " variable"], force: Any = 0.0) -> Float[Array, " state"]:
+        """The derivative of the state."""
+        chain = np.eye(self.size, k=1) * (1 - self.placement.sum(axis=1, keepdims=True))
+        return chain @ point[1 : 1 + self.size] + self.placement @ self.highest(point, force)
+
+    def loading(
+        self, point: Float[Array, " variable"], diffusion: Float[Array, " diffusion"]
+    ) -> Float[Array, "state equation"]:
+        """How independent white noises enter the state."""
+        root = self.diffusion.root(diffusion, point, len(self.orders))
+        return jnp.matmul(self.placement, self.mobility(point) @ root)
+
+    def sensed(self, point: Float[Array, " variable"], force: Any) -> Float[Array, " sensed"]:
+        """What sensors and flaws are expressions of."""
+        highest = self.highest(point, force) if self.feedthrough else jnp.zeros(len(self.orders))
+        return jnp.concatenate([point, highest])
+
+    def measure(self, point: Float[Array, " variable"], force: Any) -> Float[Array, " sensor"]:
+        sensed = self.sensed(point, force)
+        return self.sensors.in_order(sensed) + self.readings @ self.flaws.in_order(sensed)
+
+
+def load_matrix(
+    candidates: Sequence[Candidate], names: Sequence[str]
+) -> Float[np.ndarray, "name candidate"]:
+    rows = {name: row for row, name in enumerate(names)}
+    matrix = np.zeros((len(rows), len(candidates)))
+    for column, candidate in enumerate(candidates):
+        for name, weight in candidate.loads:
+            matrix[rows[name], column] = weight
+    return matrix
+
+
+def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Gauss-Jordan elimination with pivoting, since LAPACK cannot be called in a fused loop."""
+    size = len(matrix)
+    table = jnp.concatenate([matrix, jnp.eye(size)], axis=1)
+    for column in range(size):
+        here = (np.arange(size) == column)[:, None]
+        sizes = jnp.where(np.arange(size) >= column, jnp.abs(table[:, column]), -1.0)
+        best = (jnp.arange(size) == jnp.argmax(sizes))[:, None]
+        pivot = jnp.where(best, table, 0.0).sum(axis=0)
+        table = jnp.where(best, table[column], table)
+        pivot = pivot / pivot[column]
+        table = jnp.where(here, pivot, table - jnp.outer(table[:, column], pivot))
+    return table[:, size:]
