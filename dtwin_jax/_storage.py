@@ -17,6 +17,7 @@ from ._errors import InputError
 
 MAX_BYTES = 2**31
 _HEADER, _DIGEST = "header.json", "sha256"
+_MALFORMED = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
 
 T = TypeVar("T")
 
@@ -104,17 +105,6 @@ def read_archive(path: str | os.PathLike[str], builders: Mapping[Format, Callabl
         return builders[form](form.migrated(content, version))
     except (MemoryError, *_MALFORMED) as error:
         raise InputError(f"{source} is not a valid {kind} file ({error}). {remedy}") from None
-
-
-_MALFORMED = (
-    ValueError,
-    KeyError,
-    IndexError,
-    TypeError,
-    AttributeError,
-    OverflowError,
-    RecursionError,
-)
 
 
 def _digest(members: Mapping[str, bytes]) -> bytes:

@@ -78,11 +78,8 @@ def projected(
     norms = np.sqrt(np.diag(gram)[held])
     rows = gram[held] / norms[:, None]
     weights = np.linalg.lstsq(rows[:, held] / norms, rows, rcond=1e-14)[0]
-    return (
-        gram - rows.T @ weights,
-        moment - moment[held] / norms @ weights,
-        weights / norms[:, None],
-    )
+    fits = weights / norms[:, None]
+    return gram - rows.T @ weights, moment - moment[held] @ fits, fits
 
 
 def covariance_root(gram: Float[np.ndarray, "column column"]) -> Float[np.ndarray, "column column"]:
@@ -132,16 +129,10 @@ def best_of_each_size(
         square += (_RIDGE + unused[:, None]) * identity[None]
         sides = [moment[index, None], xp.broadcast_to(identity, square.shape), rows]
         solved = xp.linalg.solve(square, xp.concatenate(sides, axis=2))
-        weights, inverse, fits = (
-            solved[..., 0],
-            solved[..., 1 : 1 + width],
-            solved[..., 1 + width :],
-        )
+        weights, (inverse, fits) = solved[..., 0], xp.split(solved[..., 1:], [width], axis=2)
         explained, paid = (weights * moment[index]).sum(axis=1), cost[index].sum(axis=1)
         scores = xp.where(fresh, merit(explained) - paid, beams.scores[size])
-        beams = _Beams(
-            beams.members, put(beams.scores, size, scores), put(beams.fresh, size, False)
-        )
+        beams = _Beams(beams[0], put(beams.scores, size, scores), put(beams.fresh, size, False))
 
         left = 1 - (fits * rows).sum(axis=1)
         gains = (moment[None] - (weights[..., None] * rows).sum(axis=1)) ** 2
@@ -185,6 +176,11 @@ def best_of_each_size(
         sizes = xp.where(done == 0, xp.maximum(reach - smallest, number) + 1, sizes)
         return number + 1, sizes, (beams, best)
 
+    def going(state: tuple[Any, Any, tuple[_Beams, Subset]]) -> Any:
+        number, sizes, (beams, _) = state
+        waiting = beams.fresh[:-1].any(axis=1) & (places < smallest + sizes)
+        return (number < _PASSES * sizes) & waiting.any()
+
     shape = (largest + 2, _WIDTH)
     beams = _Beams(
         xp.full((*shape, largest + 1), count), xp.full(shape, -np.inf), xp.zeros(shape, bool)
@@ -197,7 +193,7 @@ def best_of_each_size(
         xp.zeros((largest + 1, count)), xp.zeros(largest + 1), xp.full(largest + 1, -np.inf)
     )
     first = np.int64(0), np.int64(1), (beams, none)
-    return loop.repeat(lambda state: state[0] < _PASSES * state[1], turn, first)[2][1]
+    return loop.repeat(going, turn, first)[2][1]
 
 
 def labels(columns: Int[Any, "*shape"]) -> Int[Any, "*shape"]:
@@ -220,7 +216,7 @@ def _offer(beams: _Beams, size: Any, members: Any, scores: Any) -> _Beams:
         for old, new in zip(beams, (members, scores, xp.ones(len(scores), bool)), strict=True)
     )
     names, real = labels(members).sum(axis=1), scores > -xp.inf
-    real &= ~xp.tril((names[:, None] == names[None]) & real[None], -1).any(axis=1)
+    real &= ((names[:, None] == names[None]) & real[None]).argmax(axis=1) == np.arange(len(real))
     scores = xp.where(real, scores, -xp.inf)
     kept = xp.argsort(-scores, stable=True)[:_WIDTH]
     new = (members, scores, fresh & real)

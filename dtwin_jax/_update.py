@@ -1,5 +1,6 @@
 """The main job: a nominal model and records in, a twin out."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -44,28 +45,17 @@ def update(
     """
     formulate = METHODS[one_of(method, METHODS, "method")]
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
-    seed = whole_number(seed, "seed", 0)
-    prior = checked_prior(prior)
-    settings: dict[str, Any] = dict(
-        zip(SETTINGS, (sensor_noise, input_noise, diffusion, input_shape, substeps), strict=True)
-    )
+    prior = checked_prior(prior, draws, draws // 6, chains, seed := whole_number(seed, "seed", 0))
+    given = sensor_noise, input_noise, diffusion, input_shape, substeps
+    settings: dict[str, Any] = dict(zip(SETTINGS, given, strict=True))
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
     formulated = formulate(task)
     task.progress("sampling")
-    posteriors = [
-        posterior
-        for group in (formulated.parts, formulated.diffusion_parts)
-        if group
-        for posterior in sample(
-            [part.problem for part in group],
-            [preferences_of(part.constraints, prior.standardize) for part in group],
-            prior,
-            draws=draws,
-            burn_in=draws // 6,
-            chains=chains,
-            seed=seed,
-        )
-    ]
+    run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
+    posteriors = []
+    for parts in (formulated.parts, formulated.diffusion_parts):
+        preferences = [preferences_of(part.constraints, prior.standardize) for part in parts]
+        posteriors += run([part.problem for part in parts], preferences, prior)
     findings, pooled = assemble(task, method, formulated, posteriors)
     if selected_unknowns(findings):
         from ._findings.unknowns import with_sampled_unknowns

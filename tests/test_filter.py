@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dtwin_jax as dt
+from dtwin_jax._kalman import kernels
 from experiments import accuracy, calibration
 from experiments.common import flat, found
 
@@ -231,14 +232,17 @@ def test_useless_terms_are_set_aside_by_name(duffing):
     assert all(name in messages for name in library.names[1:])
 
 
-def test_unsettled_filter_says_so(duffing, monkeypatch):
-    monkeypatch.setattr("dtwin_jax._formulations.filter.rounds.Rounds._step", lambda *_: False)
-    assert "no_convergence" in codes(dt.update(duffing.nominal, duffing.records))
+def test_unsettled_filter_says_so(duffing):
+    # Friction that holds the mass still is no smooth term, and clean data show every misfit.
+    records = oscillator("-60*sign(x')", noise=0, substeps=20)
+    assert "no_convergence" in codes(dt.update(duffing.nominal, records, draws=300))
 
 
-def test_chains_that_disagree_say_so(duffing, monkeypatch):
-    monkeypatch.setattr(dt.Posterior, "chains_disagree", True)
-    assert "chains_disagree" in codes(dt.update(duffing.nominal, duffing.records))
+def test_chains_that_disagree_say_so(duffing):
+    # Either pair sums to x^3, and no single move of a chain leads from one pair to the other.
+    library = dt.Library.custom(duffing.nominal, "x^3 + 3e-4*x'", "x'", "x^3 + 0.01*x", "x")
+    twin = dt.update(duffing.nominal, duffing.records, library=library, draws=60, chains=64)
+    assert "chains_disagree" in codes(twin)
 
 
 def test_units_do_not_change_the_physics(duffing, duffing_twin):
@@ -257,4 +261,5 @@ def test_another_length_and_other_numbers_compile_nothing(duffing_twin, caplog):
     with jax.log_compiles():
         dt.update(model, records)
     compiled = " ".join(each.message for each in caplog.records if "Compiling" in each.message)
-    assert not any(name in compiled for name in ("run_filter", "run_whiten", "likelihood"))
+    heavy = (kernels.track, kernels.whiten, kernels.likelihood_gradient)
+    assert not [each for each in heavy if each.inner.__name__ in compiled]

@@ -8,13 +8,15 @@ import numpy as np
 import pytest
 
 import dtwin_jax as dt
+from dtwin_jax._compute import kernel
 from dtwin_jax._findings.assemble import point_estimate
 from dtwin_jax._formulations import METHODS
 from dtwin_jax._loops import stacked
 from dtwin_jax._sampler import Chains
 from dtwin_jax._sweep import program
-from dtwin_jax._sweep.direct import DirectPlan
+from dtwin_jax._sweep.direct import DirectRun
 from dtwin_jax._sweep.entry import _task
+from dtwin_jax._sweep.filter import FilterRun, SettledRun
 from dtwin_jax._sweep.noise import channels_of, keys_of, noise_on
 from dtwin_jax._sweep.posterior import Sampling, _summary
 from dtwin_jax._sweep.truth import true_coefficients
@@ -32,7 +34,7 @@ def float64():
 
 
 def noisy(example, level, replicate=0):
-    """The example as one run of a sweep sees it, and the key of its noise."""
+    """The example as one run of a sweep sees it."""
     observations = _task(example, None).observations
     clean, names = channels_of(observations), [*observations.sensors, *example.nominal.inputs]
     with jax.enable_x64(True):
@@ -40,18 +42,19 @@ def noisy(example, level, replicate=0):
         tables = clean + np.asarray(noise_on(clean, key, level))
     time = example.records[0].time
     records = [dt.Record(time, dict(zip(names, table.T, strict=True))) for table in tables]
-    return dataclasses.replace(example, records=records), key
+    return dataclasses.replace(example, records=records)
 
 
 def planned(example, method, chains=2):
     task = _task(example, None)
-    plan = None if method == "filter" else DirectPlan.of(task, method, False)
     sampling = Sampling(len(task.terms), 3000, chains, 32, method == "derivative", lockstep=True)
-    return program.Program(task, plan, jax.tree.map(np.float64, dt.Prior()), 0, sampling)
+    return program.Program(
+        task, method, "sensors", jax.tree.map(np.float64, dt.Prior()), 0, sampling
+    )
 
 
 def test_a_level_is_a_share_of_each_channels_deviation(duffing):
-    clean, rough = duffing.records[0], noisy(duffing, 0.3)[0].records[0]
+    clean, rough = duffing.records[0], noisy(duffing, 0.3).records[0]
     shares = [np.std(rough[name] - clean[name]) / np.std(clean[name]) for name in clean.channels]
     np.testing.assert_allclose(shares, [0.3] * 3, rtol=0.08)
 
@@ -61,23 +64,38 @@ def shaken(duffing, added, force, **options):
     return dt.simulate(truth, duffing.records[0].time, force, duffing.initial, **options)
 
 
-@pytest.mark.parametrize(
-    ("added", "options", "level"),
-    [
-        ("-1e5*x^3", {}, 0.3),
-        ("-1e5*x^3", {"input_shape": "linear"}, 0.01),
-        ("-1e5*x^3", {"diffusion": {"x": "40*x"}}, 0.02),
-        ("-0.3*u", {}, 0.05),
-        ("-2000*max(x - 0.04, 0)", {}, 0.05),
-    ],
-    ids=["noisy", "input shape", "diffusion", "weak actuator", "outside the library"],
-)
+# Between them, these take every stage of the rounds.
+CASES = {
+    "noisy": ("-1e5*x^3", {}, 0.3),
+    "input shape": ("-1e5*x^3", {"input_shape": "linear"}, 0.01),
+    "diffusion": ("-1e5*x^3", {"diffusion": {"x": "40*x"}}, 0.02),
+    "weak actuator": ("-0.3*u", {}, 0.05),
+}
+
+
+def test_the_rounds_give_the_same_regression_compiled_as_from_python(float64, duffing):
+    compiled = kernel(FilterRun.regressions)
+    others = {"patchwork": ("-2000*max(x - 0.04, 0)", {}, 0.05), "overflow": ("0", {}, 1e200)}
+    for name, (added, options, level) in (CASES | others).items():
+        records = shaken(duffing, added, duffing.records[0]["u"], **options)
+        task = _task(noisy(dataclasses.replace(duffing, records=records), level), None)
+        with np.errstate(all="ignore"):
+            traced, eager = compiled(FilterRun.of(task)), SettledRun.of(task).regressions()
+        assert np.isnan(eager.problems.energy).all() == (name == "overflow")
+        np.testing.assert_array_equal(traced.constraints.allowed, eager.constraints.allowed, name)
+        for ours, theirs in zip(
+            *map(jax.tree.leaves, (traced.problems, eager.problems)), strict=True
+        ):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize(("added", "options", "level"), CASES.values(), ids=CASES)
 def test_a_filter_run_is_update_on_the_same_record(duffing, added, options, level):
     # The sweep is told of a change that may be untrue, which must not matter.
     records = shaken(duffing, added, duffing.records[0]["u"], **options)
     example = dataclasses.replace(duffing, records=records)
     result = dt.sweep(example, [level], 1)
-    twin = dt.update(example.nominal, noisy(example, level)[0].records, chains=2)
+    twin = dt.update(example.nominal, noisy(example, level).records, chains=2)
     selected = np.array([each.selected for each in twin.candidates])
     np.testing.assert_array_equal(result.coefficients[0, 0] != 0, selected)
     # Only the sampler's random numbers differ: 5,000 draws, worth at least 400 independent ones.
@@ -102,8 +120,8 @@ def test_a_filter_run_that_overflows_is_nan(duffing):
 )
 def test_a_direct_run_has_the_regression_of_update(float64, method, options):
     example, level = dt.examples.duffing(noise=0, **options), 1e-5
-    plan, (seen, key) = planned(example, method).plan, noisy(example, level)
-    found = jax.jit(lambda plan: plan.regressions(key, level))(plan).problems
+    host, seen = planned(example, method), noisy(example, level)
+    found = jax.jit(DirectRun.regressions)(host.run(level, 0).data, host.plan).problems
     (part,) = METHODS[method](_task(seen, None)).parts
     norms = np.sqrt(np.diag(part.problem.gram))
     assert np.abs((found.gram[0] - part.problem.gram) / np.outer(norms, norms)).max() < 1e-9

@@ -7,5 +7,3 @@ from .term import Term
 
 # What is offered besides the library. Each takes the model's physics and the observations.
 KINDS = [offsets.offered]
-
-__all__ = ["KINDS", "Candidate", "Flaw", "Term", "Unknown", "unknowns_of"]

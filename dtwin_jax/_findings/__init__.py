@@ -2,5 +2,3 @@
 
 from .findings import Z95, Findings, HasFindings, findings_of
 from .summaries import Estimate, Rung
-
-__all__ = ["Z95", "Estimate", "Findings", "HasFindings", "Rung", "findings_of"]

@@ -68,27 +68,17 @@ def moves(findings: Findings) -> dict[int, Move]:
 
 def _numbers(model: Model, term: Term) -> Iterator[tuple[str, float, list[Any]]]:
     """Numbers of the model, each with its value and the slopes of the forces in it."""
+    physics = physics_of(model)
     for name, value in model.parameters.items():
         parameter = symbol(name)
-        holders = [
-            n
-            for n, r in zip(model.equations, physics_of(model).residuals.values(), strict=True)
-            if r.has(parameter)
-        ]
-        if set(holders) == set(term.equations):
-            slopes = [
-                -residual.diff(parameter) for residual in physics_of(model).residuals.values()
-            ]
+        if {n for n, r in physics.residuals.items() if r.has(parameter)} == set(term.equations):
+            slopes = [-residual.diff(parameter) for residual in physics.residuals.values()]
             if not any(slope.has(parameter) for slope in slopes):
-                yield name, value, [physics_of(model).valued(slope) for slope in slopes]
+                yield name, value, [physics.valued(slope) for slope in slopes]
     if len(term.loads) == 1:
-        row = list(model.equations).index(term.equations[0])
-        for part in sympy.Add.make_args(physics_of(model).forces[row]):
-            factor, shape = canonical(part)
-            slopes = [
-                np.sign(factor) * shape if r == row else sympy.S.Zero
-                for r in range(len(model.equations))
-            ]
+        row = physics.layout.coordinates.index(term.equations[0])
+        for factor, shape in map(canonical, sympy.Add.make_args(physics.forces[row])):
+            slopes = [int(np.sign(factor) * (r == row)) * shape for r in range(len(physics.forces))]
             yield f"coefficient of {label(model, term)}", abs(factor), slopes
 
 
@@ -117,14 +107,11 @@ def statements(findings: Findings) -> list[str]:
         elif term.meaning:
             # Stiffness and damping are positive when they resist, however the equation is written.
             row = list(model.equations).index(term.equations[0])
-            resisting = -np.sign(
-                np.mean(evaluate(physics_of(model).mass[row][row], findings.points))
-            )
-            lines.append(f"{term.place}: {term.meaning} {plus_minus(resisting * mean, sd)}")
+            mass = np.mean(evaluate(physics_of(model).mass[row][row], findings.points))
+            lines.append(f"{term.place}: {term.meaning} {plus_minus(-np.sign(mass) * mean, sd)}")
         else:
-            lines.append(
-                f"{', '.join(term.equations)}: new term {term.name}, {plus_minus(mean, sd)}"
-            )
+            where = ", ".join(term.equations)
+            lines.append(f"{where}: new term {term.name}, {plus_minus(mean, sd)}")
     return lines
 
 
@@ -133,10 +120,8 @@ def verdict(findings: Findings) -> str:
     shown = "above 0.99" if chance > 0.99 else "below 0.01" if chance < 0.01 else f"{chance:.2f}"
     if findings.selected.any():
         words = "The system has changed" if chance >= 0.95 else "The system may have changed"
+    elif chance < 0.5:
+        words = "No change was found"
     else:
-        words = (
-            "No change was found"
-            if chance < 0.5
-            else "The record hints at a change but names no term"
-        )
+        words = "The record hints at a change but names no term"
     return f"{words} (probability of a change: {shown})."

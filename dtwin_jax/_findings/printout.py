@@ -1,5 +1,6 @@
 """A twin as text for people, and as plain data for programs."""
 
+import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -37,21 +38,15 @@ def short_story(found: Findings) -> tuple[Findings, str]:
 
 def term_rows(found: Findings) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("term", "probability", "coefficient", "95% interval")]
-    for term, estimate in sorted(
-        zip(found.terms, summaries.estimates(found), strict=True),
-        key=lambda p: (not p[1].selected, -p[1].pip),
-    ):
-        if estimate.selected or estimate.pip >= _WORTH_SHOWING:
-            name = label(found.nominal, term) + ("" if estimate.selected else " (not selected)")
-            interval = f"{number(estimate.lower, 5)} to {number(estimate.upper, 5)}"
-            rows.append(
-                (name, f"{estimate.pip:.2f}", plus_minus(estimate.mean, estimate.sd), interval)
-            )
-    for name, value in summaries.selected_unknowns(found).items():
-        interval = f"{number(value['lower'])} to {number(value['upper'])}"
-        rows.append(
-            (f"{name} (inside a term)", "", plus_minus(value["mean"], value["sd"]), interval)
-        )
+    pairs = zip(found.terms, summaries.estimates(found), strict=True)
+    for term, each in sorted(pairs, key=lambda pair: (not pair[1].selected, -pair[1].pip)):
+        if each.selected or each.pip >= _WORTH_SHOWING:
+            name = label(found.nominal, term) + ("" if each.selected else " (not selected)")
+            interval = f"{number(each.lower, 5)} to {number(each.upper, 5)}"
+            rows.append((name, f"{each.pip:.2f}", plus_minus(each.mean, each.sd), interval))
+    for name, own in summaries.selected_unknowns(found).items():
+        interval = f"{number(own['lower'])} to {number(own['upper'])}"
+        rows.append((f"{name} (inside a term)", "", plus_minus(own["mean"], own["sd"]), interval))
     return rows
 
 
@@ -87,19 +82,13 @@ def notes(found: Findings) -> list[str]:
     for title, values in levels.items():
         if values:
             lines.append(f"{title}: {', '.join(f'{n} {number(v, 3)}' for n, v in values.items())}")
-    if any(
-        t.expression != 1 or t.first != t.second
-        for t, v in zip(found.diffusion_terms, found.diffusion_values, strict=True)
-        if v
-    ):
+    present = itertools.compress(found.diffusion_terms, found.diffusion_values)
+    if any(term.expression != 1 or term.first != term.second for term in present):
         for first, row in _diffusion_matrix(found, 3).items():
             lines += [f"Diffusion Γ[{first}, {second}] = {text}" for second, text in row.items()]
     shape = f"; input between samples: {found.input_shape}" if found.nominal.inputs else ""
-    return [
-        *lines,
-        f"Method: {found.method}; {found.sample_count:,} samples; "
-        f"{len(found.terms)} candidates{shape}",
-    ]
+    sizes = f"{found.sample_count:,} samples; {len(found.terms)} candidates"
+    return [*lines, f"Method: {found.method}; {sizes}{shape}"]
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -130,38 +119,24 @@ def _diffusion_matrix(found: Findings, digits: int | None = None) -> dict[str, d
     entries: dict[str, dict[str, list[Any]]] = {}
     for term, value in zip(found.diffusion_terms, found.diffusion_values, strict=True):
         if value:
-            entries.setdefault(term.first, {}).setdefault(term.second, []).append(
-                (value, term.expression)
-            )
+            row = entries.setdefault(term.first, {})
+            row.setdefault(term.second, []).append((value, term.expression))
     return {
         a: {b: show_sum(parts, digits) for b, parts in row.items()} for a, row in entries.items()
     }
 
 
 def as_dict(found: Findings) -> dict[str, Any]:
-    ranked = sorted(
-        summaries.estimates(found), key=lambda estimate: (not estimate.selected, -estimate.pip)
-    )
+    ranked = sorted(summaries.estimates(found), key=lambda each: (not each.selected, -each.pip))
     equations, updated = {}, summaries.equations(found)
-    for name, perturbation in summaries.perturbation(found, found.coefficients).items():
+    for name, added in summaries.perturbation(found, found.coefficients).items():
         terms = []
         for each in ranked:
-            if name in each.equations and math.isfinite(each.mean):
-                load = each.equations[name]
-                lower, upper = sorted((load * each.lower, load * each.upper))
-                numbers = {"pip": each.pip, "mean": load * each.mean, "sd": abs(load) * each.sd}
-                rest = {
-                    "lower": lower,
-                    "upper": upper,
-                    "place": each.place,
-                    "meaning": each.meaning,
-                }
-                terms.append({"term": each.term, **numbers, "selected": each.selected, **rest})
-        equations[name] = {
-            "perturbation": perturbation,
-            "equation": updated[name],
-            "terms": terms,
-        }
+            if (load := each.equations.get(name)) is not None and math.isfinite(each.mean):
+                row = {key: value for key, value in vars(each).items() if key != "equations"}
+                row["lower"], row["upper"] = sorted((load * each.lower, load * each.upper))
+                terms.append(row | {"mean": load * each.mean, "sd": abs(load) * each.sd})
+        equations[name] = {"perturbation": added, "equation": updated[name], "terms": terms}
     return {
         "changed": found.changed,
         "equations": equations,

@@ -33,9 +33,8 @@ def with_sampled_unknowns(found: Findings, likelihood: ExactLikelihood, seed: in
     rough[:, split:] = np.log(inside / (1 - inside))
     centre, spread = np.median(rough, axis=0), rough.std(axis=0) + 1e-12
     scaled = (rough - centre) / spread
-    root = (
-        np.linalg.cholesky(scaled.T @ scaled / len(scaled) + 1e-9 * np.eye(len(centre))).T * spread
-    )
+    correlation = scaled.T @ scaled / len(scaled) + 1e-9 * np.eye(len(centre))
+    root = np.linalg.cholesky(correlation).T * spread
 
     def natural(point: Array) -> tuple[Array, Array]:
         free = centre + point @ root
@@ -73,20 +72,10 @@ def with_sampled_unknowns(found: Findings, likelihood: ExactLikelihood, seed: in
     chosen = np.flatnonzero(found.selected)
     rows = np.flatnonzero(((found.draws != 0) == found.selected).all(axis=1))
     repeated = sampled[np.arange(len(rows)) % len(sampled)]
-    draws, unknown_draws, summary = (
-        found.draws.copy(),
-        found.unknown_draws.copy(),
-        found.summary.copy(),
-    )
-    draws[np.ix_(rows, chosen)], unknown_draws[rows] = (
-        repeated[:, : len(chosen)],
-        repeated[:, split:],
-    )
-    coefficients = sampled[:, : len(chosen)]
-    summary[1:, chosen] = (
-        coefficients.std(axis=0),
-        *np.quantile(coefficients, [0.025, 0.975], axis=0),
-    )
+    draws, unknown_draws, summary = map(np.copy, (found.draws, found.unknown_draws, found.summary))
+    draws[np.ix_(rows, chosen)] = repeated[:, : len(chosen)]
+    unknown_draws[rows], linear = repeated[:, split:], sampled[:, : len(chosen)]
+    summary[1:, chosen] = linear.std(axis=0), *np.quantile(linear, [0.025, 0.975], axis=0)
 
     caveats = list(found.caveats)
     if not np.max(split_gelman_rubin(chains)) < 1.1 or diverging.mean() > 0.05:

@@ -3,5 +3,3 @@
 from .forecast import Forecast, forecast
 from .scenario import scenario
 from .synthetic import simulate
-
-__all__ = ["Forecast", "forecast", "scenario", "simulate"]

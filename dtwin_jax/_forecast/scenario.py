@@ -15,7 +15,7 @@ from .._errors import Caveat, InputError, check_keys, one_of
 from .._findings import Findings
 from .._inputs import SHAPES, InputSpectrum, polynomials
 from .._kalman.arrays import Belief, Noise, StateSpace
-from .._kalman.guess import first_belief, guess
+from .._kalman.guess import first_state, guess
 from .._kalman.passes import Filter
 from .._kalman.regression import regression_of
 from .._kalman.segments import Segment
@@ -63,11 +63,8 @@ def given_scenario(
         raise InputError("time must be two or more finite values that increase strictly.")
     if isinstance(inputs, Record):
         inputs = {name: inputs[name] for name in model.inputs}
-    if missing := [
-        n
-        for n in model.inputs
-        if inputs is None or (isinstance(inputs, Mapping) and n not in inputs)
-    ]:
+    named = inputs if isinstance(inputs, Mapping) else () if inputs is None else model.inputs
+    if missing := [name for name in model.inputs if name not in named]:
         raise InputError(
             f"The model needs the input {missing[0]!r}. Pass inputs={{{missing[0]!r}: values}}, "
             "with 0 for none."
@@ -180,12 +177,9 @@ def _estimated_start(
     head.values[START_SAMPLES:] = np.nan
     rough = guess(model, sensors, [head])
     space = state_space(found, sensors, rough.sensor_noise + 1e-5 * rough.sensor_size, error)
-    centres, sizes = np.array(
-        [[np.mean(found.ranges[n]), np.ptp(found.ranges[n])] for n in model.states]
-    ).T
-    sizes = np.where(sizes > 0, sizes, rough.state_size)
-    mean = first_belief(model, list(sensors), head, rough).mean
-    mean = np.where([name in sensors for name in model.states], mean, centres)
+    low, high = np.array([found.ranges[name] for name in model.states]).T
+    sizes = np.where(high > low, high - low, rough.state_size)
+    mean = first_state(model, sensors, head.values, (low + high) / 2)
     prior = stacked([Belief(mean, np.diag((3 * sizes) ** 2))])
     start, covariance = stacked([Belief(mean, np.diag((0.1 * sizes) ** 2))]), prior.covariance
     blocks = [Segment(head, np.zeros_like(head.inputs)).blocks(shape)]

@@ -1,18 +1,17 @@
 """Make records from a known model, to plan a test or to try the method."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .._compute import double_precision
 from .._errors import InputError, check_keys, one_of, whole_number
-from .._model import Model, layout_of, physics_of
+from .._model import Model, physics_of
 from .._records import Record
 from .._steppers.ensemble import SOLVERS
 from .._system import DiffusionTerm, System
-from .._terms import evaluate, evaluated
+from .._terms import evaluate, evaluated, symbol
 from .scenario import given_scenario
 from .solver import Draw, Simulator, ensemble
 
@@ -26,9 +25,8 @@ def plain_system(
     check_keys(diffusion, list(model.equations), "diffusion")
     weights, terms = [], []
     for name, intensity in diffusion.items():
-        weight, shape = (
-            physics_of(model).parse(str(intensity), "The diffusion") ** 2
-        ).as_coeff_Mul()
+        variance = physics_of(model).parse(str(intensity), "The diffusion") ** 2
+        weight, shape = variance.as_coeff_Mul()
         weights.append(float(weight))
         terms.append(DiffusionTerm(name, name, shape))
     stepper, none = SOLVERS[one_of(solver, SOLVERS, "solver")], np.zeros((count, 0))
@@ -73,23 +71,16 @@ def simulate(
         raise InputError(
             f"The simulation diverged at t = {when:g}. Check the model, or add substeps."
         )
-    measured = {
-        n: physics_of(model).parse(n, "The sensor", layout_of(model).highest)
-        for n in sensors or model.states
-    }
-    rng, records = np.random.default_rng([seed, 1]), []
+    physics, rng, records = physics_of(model), np.random.default_rng([seed, 1]), []
+    layout = physics.layout
+    measured = {n: physics.parse(n, "The sensor", layout.highest) for n in sensors or model.states}
+    measured |= {name: symbol(name) for name in model.inputs}
     for path in states.transpose(1, 2, 0):
-        points: dict[str, Any] = dict(
-            zip(layout_of(model).variables, [setting.time, *path, *setting.inputs.T], strict=True)
-        )
-        mass = np.stack([evaluated(row, points) for row in physics_of(model).mass], axis=1)
-        highest = np.linalg.solve(mass, evaluated(physics_of(model).forces, points)[..., None])[
-            ..., 0
-        ]
-        points |= dict(zip(layout_of(model).highest, highest.T, strict=True))
-        clean = {n: evaluate(e, points) for n, e in measured.items()} | {
-            u: points[u] for u in model.inputs
-        }
+        points = dict(zip(layout.variables, [setting.time, *path, *setting.inputs.T], strict=True))
+        mass = np.stack([evaluated(row, points) for row in physics.mass], axis=1)
+        highest = np.linalg.solve(mass, evaluated(physics.forces, points)[..., None])
+        points |= dict(zip(layout.highest, highest[..., 0].T, strict=True))
+        clean = {name: evaluate(expression, points) for name, expression in measured.items()}
         noisy = {n: v + noise * v.std() * rng.normal(size=len(v)) for n, v in clean.items()}
         records.append(Record(setting.time, noisy))
     return records

@@ -1,6 +1,6 @@
 """What every formulation gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,15 +31,14 @@ class Formulated:
     """The columns are the task's terms, then `flaws`."""
 
     parts: list[Part]
-    points: dict[str, Float[np.ndarray, " sample"]]  # time, states and inputs over the data
+    points: Mapping[str, Float[np.ndarray, " sample"]]  # time, states and inputs over the data
     lengths: list[int]  # of the unbroken stretches that `points` joins
-    input_shape: str
-    longest_step: float
     caveats: list[Caveat]
-    # The relative error of a free run, for the given values of the columns.
-    free_run: Callable[[np.ndarray], float]
     # Per sensor: what was measured, what the model expected, and the standardised difference.
     fit: dict[str, Float[np.ndarray, "3 sample"]]
+    input_shape: str
+    longest_step: float
+    free_run: Callable[[np.ndarray], float]  # its relative error, for these values of the columns
     final: Belief  # the state at the last sample
     flaws: Sequence[Flaw] = ()
     sensor_noise: dict[str, float] = field(default_factory=dict)

@@ -13,50 +13,42 @@ from . import direct
 from .common import Formulated
 from .screening import screen
 from .task import Task
-from .whiteness import whiteness_caveats
 
 _DEGREE = 7
 _EDGE = 4  # samples at each end whose differentiated values are too poor to regress on
 
 
 def formulate(task: Task) -> Formulated:
-    model, all_series = task.model, task.observations.series
+    model, layout, all_series = task.model, task.layout, task.observations.series
     measured = direct.direct_columns(task, "derivative")
-    differenced = any(
-        name not in record for record in measured for name in layout_of(model).highest
-    )
+    differenced = any(name not in record for record in measured for name in layout.highest)
     shapes = [task.input_shape] if task.input_shape else _plausible_shapes(all_series, differenced)
     results = []
     for shape in shapes:
-        pairs = zip(all_series, measured, strict=True)
-        records = [completed(model, series, record, shape) for series, record in pairs]
-        rows = direct.joined(records)
-        points = {name: rows[name] for name in layout_of(model).variables}
+        records, points, highest = rows_of(task, shape)
         usable, caveats = screen(task.terms, points)
-        highest = np.stack([rows[name] for name in layout_of(model).highest], axis=1)
-        inertia = direct.inertia_of(model, points, highest)
+        inertia = direct.inertia_of(task, points, highest)
         parts, residuals = direct.drift_parts(task, usable, points, inertia)
         misfit = np.log(np.mean(residuals**2, axis=0) + 1e-300).sum()
         results.append((misfit, shape, records, points, caveats, inertia, parts, residuals))
     _, shape, records, points, caveats, inertia, parts, residuals = min(results, key=lambda r: r[0])
-    fit = direct.fit_of(model, inertia, residuals)
+    fit = direct.fit_of(task, inertia, residuals)
     caveats += direct.noise_caveats(measured, list(model.equations))
     if not differenced:  # differentiating colours any error, harmlessly
-        large = {n: f[2] for n, f in fit.items() if np.std(f[0] - f[1]) > 1e-4 * np.std(f[0])}
-        caveats += whiteness_caveats(large, 1.0)
-    step = direct.longest_step(task, points, np.diff(all_series[0].time))
+        caveats += direct.colour_caveats(fit, 1e-4)
     raw = [{**r, **{u: r[f"{u} as sampled"] for u in model.inputs}} for r in records]
-    return Formulated(
-        parts=parts,
-        points=points,
-        lengths=[len(record["t"]) for record in records],
-        input_shape=shape,
-        longest_step=step,
-        caveats=caveats,
-        free_run=direct.exact_filter(model, task.terms, raw, shape, step).free_run_error,
-        fit=fit,
-        final=direct.final_state(model, points),
-    )
+    steps, lengths = np.diff(all_series[0].time), [len(record["t"]) for record in records]
+    following = direct.following(task, raw, points, shape, steps)
+    return Formulated(parts, points, lengths, caveats, fit, *following)
+
+
+def rows_of(task: Task, shape: str) -> tuple[list[direct.Points], direct.Points, np.ndarray]:
+    """Each record completed, and the variables and the highest derivatives of all of them."""
+    pairs = zip(task.observations.series, direct.direct_columns(task, "derivative"), strict=True)
+    records = [_completed(task.model, series, measured, shape) for series, measured in pairs]
+    rows, layout = direct.joined(records), task.layout
+    highest = np.stack([rows[name] for name in layout.highest], axis=1)
+    return records, {name: rows[name] for name in layout.variables}, highest
 
 
 def _plausible_shapes(all_series: tuple[Series, ...], differenced: bool) -> list[str]:
@@ -67,19 +59,17 @@ def _plausible_shapes(all_series: tuple[Series, ...], differenced: bool) -> list
     return ["held" if all(s.level < 4 * s.floor for s in spectra) else "smooth"]
 
 
-def completed(
+def _completed(
     model: Model, series: Series, measured: Mapping[str, np.ndarray], shape: str
-) -> dict[str, np.ndarray]:
+) -> direct.Points:
     """Time, states, inputs and highest derivatives, differentiating for those not measured."""
     time = series.time
     step = float(np.median(np.diff(time)))
     elapsed = (time - time[0]) / step
 
     def differentiated(samples: np.ndarray, times: int) -> np.ndarray:
-        return (
-            interpolate.make_interp_spline(elapsed, samples, k=_DEGREE)(elapsed, times)
-            / step**times
-        )
+        spline = interpolate.make_interp_spline(elapsed, samples, k=_DEGREE)
+        return spline(elapsed, times) / step**times
 
     columns, depth = {"t": time, **measured}, 0
     for name, chain in layout_of(model).chains.items():
@@ -103,9 +93,5 @@ def completed(
             pieces = [np.diff(samples) / np.diff(time) * (shape == "linear"), samples[:-1] - mean]
             integral = interpolate.PPoly(np.array(pieces), time).antiderivative(depth)
             columns[name] = differentiated(integral(time), depth) + mean
-    inner = (
-        slice(_EDGE, -_EDGE)
-        if len(columns) > 1 + len(measured) + 2 * len(model.inputs)
-        else slice(None)
-    )
-    return {name: values[inner] for name, values in columns.items()}
+    edge = _EDGE * (len(columns) > 1 + len(measured) + 2 * len(model.inputs))
+    return {name: values[edge : len(time) - edge] for name, values in columns.items()}

@@ -1,7 +1,8 @@
 """What the paper's two frameworks share: regression on states that are taken as exact."""
 
+import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,13 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.sparse import csgraph
 
-from .._candidates import Term
 from .._errors import Caveat, InputError
 from .._kalman.arrays import Belief, Noise, StateSpace
 from .._kalman.passes import Filter
 from .._kalman.segments import Segment
 from .._loops import EAGER, Loop, stacked
-from .._model import Model, layout_of, physics_of
 from .._observations import Series
 from .._problem import RegressionProblem
 from .._subsets import Constraints, most_probable
@@ -24,6 +23,7 @@ from .._system import System, load_matrix
 from .._terms import Basis, evaluated, symbol
 from .common import Part
 from .task import Task
+from .whiteness import whiteness_caveats
 
 ROWS = 1024  # of the design matrix that exist at any one time
 ACCURACY = 1e-5  # share of the forces below which an error may be rounding or truncation
@@ -40,7 +40,7 @@ def moments(
     weights: Float[Array, " sample"],
 ) -> Float[Array, "column column"]:
     """The weighted Gram matrix of the expressions followed by the targets."""
-    design = jax.vmap(basis.only(usable))(points)[:, jnp.argsort(basis.order)] * usable
+    design = jax.vmap(basis.only(usable))(points)[:, jnp.argsort(basis.order)] * usable[None]
     rows = jnp.concatenate([design, targets], axis=1) * jnp.sqrt(weights)[:, None]
     return jnp.matmul(rows.T, rows, precision="highest")
 
@@ -63,17 +63,11 @@ def problems_of(
     total = np.zeros((size + targets.shape[1],) * 2)
     for start in range(0, count, ROWS):
         rows = np.minimum(np.arange(start, start + ROWS), count - 1)
-        weight = (np.arange(start, start + ROWS) < count) * (
-            1.0 if weights is None else weights[rows, 0]
-        )
+        weight = (start + np.arange(ROWS) < count) * (1.0 if weights is None else weights[rows, 0])
         block = np.stack([values[rows] for values in points.values()], axis=1)
         total += _moments(basis, usable, block, targets[rows], weight)
-    return [
-        RegressionProblem(
-            total[:size, :size], total[:size, k], total[k, k], np.asarray(float(count))
-        )
-        for k in range(size, len(total))
-    ]
+    gram, moments, count = total[:size, :size], total[size:, :size], np.asarray(float(count))
+    return [RegressionProblem(gram, m, total[k, k], count) for k, m in enumerate(moments, size)]
 
 
 def least_squares_start(
@@ -102,8 +96,7 @@ def drift_parts(
     weights: Float[np.ndarray, "sample equation"] | None = None,
 ) -> tuple[list[Part], Float[np.ndarray, "sample equation"]]:
     """A regression per set of equations that share terms, and the residuals of the best fit."""
-    model, terms = task.model, task.terms
-    targets = inertia - evaluated(physics_of(model).forces, points)
+    terms, targets = task.terms, inertia - evaluated(task.physics.forces, points)
     if not np.isfinite(targets).all():
         raise InputError(
             "The nominal model is not finite on the record. Check its domain and units."
@@ -111,9 +104,8 @@ def drift_parts(
     expressions = list(dict.fromkeys(term.expression for term in terms))
     place = {expression: index for index, expression in enumerate(expressions)}
     which = np.array([place[term.expression] for term in terms])
-    shared = problems_of(
-        expressions, np.isin(np.arange(len(place)), which[usable]), points, targets, weights
-    )
+    needed = np.isin(np.arange(len(place)), which[usable])
+    shared = problems_of(expressions, needed, points, targets, weights)
     loads = load_matrix(terms, task.layout.coordinates)
     constraints = Constraints.of(terms, usable)
     floors = ACCURACY**2 * np.sum(inertia**2 * (1.0 if weights is None else weights), axis=0)
@@ -139,18 +131,12 @@ def drift_parts(
         coefficients[columns] = least_squares_start(problem, own)[0]
         parts.append(Part(problem, own, columns))
     chosen = np.flatnonzero(coefficients).tolist()
-    fitted = (
-        evaluated([terms[k].expression for k in chosen], points) @ (loads * coefficients).T[chosen]
-    )
-    return parts, targets - fitted
+    design = evaluated([terms[k].expression for k in chosen], points)
+    return parts, targets - design @ (loads * coefficients).T[chosen]
 
 
-def inertia_of(
-    model: Model, points: Points, highest: Float[np.ndarray, "sample equation"]
-) -> Float[np.ndarray, "sample equation"]:
-    return np.stack(
-        [(evaluated(row, points) * highest).sum(axis=1) for row in physics_of(model).mass], axis=1
-    )
+def inertia_of(task: Task, points: Points, highest: np.ndarray) -> np.ndarray:
+    return np.stack([(evaluated(row, points) * highest).sum(1) for row in task.physics.mass], 1)
 
 
 def direct_columns(task: Task, method: str) -> list[dict[str, np.ndarray]]:
@@ -203,27 +189,25 @@ def joined(records: Sequence[Points]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([record[name] for record in records]) for name in records[0]}
 
 
-def longest_step(task: Task, points: Points, steps: np.ndarray) -> float:
-    """For later simulation: a tenth of a radian of the nominal model's fastest motion."""
-    step = float(np.median(steps))
-    if task.substeps:
-        return 1.02 * step / task.substeps
+def following(
+    task: Task, records: Sequence[Points], points: Points, shape: str, steps: np.ndarray
+) -> tuple[str, float, Callable[[np.ndarray], float], Belief]:
+    """What simulations need, as `Formulated` lists it. `records` hold the inputs as sampled."""
+    states, step = task.model.states, float(np.median(steps))
+    # For later simulation: a tenth of a radian of the fastest motion.
     pairs = task.layout.rates.items()
     rates = [np.std(points[rate]) / (np.std(points[name]) or np.inf) for name, rate in pairs]
-    return 1.02 * step / max(1, int(np.ceil(max(rates, default=0.0) * step / 0.1)))
+    step = 1.02 * step / (task.substeps or max(1, math.ceil(max(rates, default=0) * step / 0.1)))
+    final = Belief(np.array([records[-1][n][-1] for n in states]), np.zeros((len(states),) * 2))
+    return shape, step, _exact_filter(task, records[:4], shape, step).free_run_error, final
 
 
-def exact_filter(
-    model: Model, terms: Sequence[Term], records: Sequence[Points], shape: str, step: float
-) -> Filter:
+def _exact_filter(task: Task, records: Sequence[Points], shape: str, step: float) -> Filter:
     """A filter with a perfect sensor on every state, for free runs from the first samples."""
+    model, terms = task.model, task.terms
     size, equations, inputs = len(model.states), len(model.equations), np.zeros(len(model.inputs))
-    series = [
-        Series(
-            "", r["t"], *(evaluated(list(map(symbol, n)), r) for n in (model.inputs, model.states))
-        )[: 4 * ROWS]
-        for r in records[:4]
-    ]
+    columns = [list(map(symbol, names)) for names in (model.inputs, model.states)]
+    series = [Series("", r["t"], *(evaluated(c, r) for c in columns))[: 4 * ROWS] for r in records]
     system = System.of(model, terms, (), {name: symbol(name) for name in model.states})
     noise = Noise(np.zeros(size), inputs, inputs, np.zeros(equations), np.zeros((equations, 0)))
     return Filter(
@@ -234,13 +218,14 @@ def exact_filter(
     )
 
 
-def fit_of(model: Model, inertia: np.ndarray, residuals: np.ndarray) -> dict[str, np.ndarray]:
+def fit_of(task: Task, inertia: np.ndarray, residuals: np.ndarray) -> dict[str, np.ndarray]:
     return {
         name: np.array([total, total - left, left / (left.std() or 1.0)])
-        for name, total, left in zip(layout_of(model).highest, inertia.T, residuals.T, strict=True)
+        for name, total, left in zip(task.layout.highest, inertia.T, residuals.T, strict=True)
     }
 
 
-def final_state(model: Model, points: Points) -> Belief:
-    size = len(model.states)
-    return Belief(np.array([points[name][-1] for name in model.states]), np.zeros((size, size)))
+def colour_caveats(fit: Mapping[str, np.ndarray], least: float) -> list[Caveat]:
+    """Of the equations whose residuals are above this share of their inertia."""
+    large = {n: f[2] for n, f in fit.items() if np.std(f[0] - f[1]) > least * np.std(f[0])}
+    return whiteness_caveats(large, 1.0)

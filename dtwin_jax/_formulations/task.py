@@ -12,7 +12,7 @@ import numpy as np
 from .._candidates import KINDS, Candidate, Flaw, Term, Unknown, unknowns_of
 from .._errors import InputError, check_keys, one_of, whole_number
 from .._inputs import SHAPES
-from .._library import Library, library_of
+from .._library import Library, library_of, terms_of
 from .._model import Layout, Model, Physics, checked_model, layout_of, physics_of, tables_of
 from .._observations import Observations, Source, observe, prepared
 
@@ -69,17 +69,12 @@ def task_of(
         raise InputError("The list of records is empty. Give at least one.")
     observations = observe(nominal, [prepared(nominal, source, rate) for source in sources])
     _check_enough(observations)
-    library = library_of(nominal) if library is None else library
-    if not isinstance(library, Library):
-        raise InputError("library must be a Library. Make one with Library.custom(model, ...).")
-    library._check_fits(nominal)
-    if not len(library):
-        raise InputError("The library is empty. Give it at least one term.")
-    offered = [each for kind in KINDS for each in kind(physics_of(nominal), observations)]
+    terms = terms_of(library_of(nominal) if library is None else library, nominal)
+    offered = [*terms, *(c for kind in KINDS for c in kind(physics_of(nominal), observations))]
     shape, substeps = settings.get("input_shape"), settings.get("substeps")
     return Task(
         nominal,
-        [*library._terms, *(each for each in offered if isinstance(each, Term))],
+        [each for each in offered if isinstance(each, Term)],
         [each for each in offered if isinstance(each, Flaw)],
         observations,
         _levels(settings, "sensor_noise", list(observations.sensors)),

@@ -4,5 +4,3 @@ from .._service.life import RemainingLife
 from .history import History
 from .remaining import remaining_life
 from .tracking import track
-
-__all__ = ["History", "RemainingLife", "remaining_life", "track"]

@@ -1,7 +1,7 @@
 """Rough sizes of states and noise, from which the filter starts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from scipy import fft
 from .._model import Model, layout_of, physics_of
 from .._observations import Series
 from .._terms import evaluate
-from .arrays import Belief
 
 
 class Guess(NamedTuple):
@@ -47,20 +46,18 @@ def guess(model: Model, sensors: dict[str, Any], records: Sequence[Series]) -> G
 
     size = {n: coordinate(layout.coordinate_of[n]) * frequency ** layout.order_of[n] for n in names}
     size |= {name: each for name, each in zip(sensors, sizes, strict=True) if name in size}
-    mass = np.array(
-        [[evaluate(entry, {**probe, **size}) for entry in row] for row in physics_of(model).mass]
-    )
+    mass = [[evaluate(entry, probe | size) for entry in row] for row in physics_of(model).mass]
     forces = np.abs(mass) @ [size[name] for name in layout.highest]
     return Guess(sizes, noises, np.array([size[name] for name in model.states]), forces, frequency)
 
 
-def first_belief(model: Model, sensors: Sequence[str], series: Series, rough: Guess) -> Belief:
-    """The initial state: near its sensor's first value where it has one, else near 0."""
-    mean = np.zeros(len(model.states))
-    for name, samples in zip(sensors, series.values.T, strict=True):
+def first_state(model: Model, sensors: Iterable[str], values: np.ndarray, rest: Any) -> np.ndarray:
+    """Each state's first value from its own sensor, and `rest` for those without one."""
+    state = rest + np.zeros(len(model.states))
+    for name, samples in zip(sensors, values.T, strict=True):
         if name in model.states and np.isfinite(samples).any():
-            mean[model.states.index(name)] = samples[np.isfinite(samples)][0]
-    return Belief(mean, np.diag(rough.state_size**2))
+            state[model.states.index(name)] = samples[np.isfinite(samples)][0]
+    return state
 
 
 def _features(records: Sequence[Series], column: int) -> tuple[float, float, float]:

@@ -73,11 +73,8 @@ class Filter:
     @property
     def rates(self) -> Any:
         """The eigenvalues of the linearised model, at a hundred samples along the path."""
-        xp, rows = (
-            self.loop.xp,
-            np.delete(np.arange(sum(self.lengths)), np.cumsum(self.lengths) - 1),
-        )
-        rows = rows[:: max(1, len(rows) // 100)]
+        rows = np.delete(np.arange(sum(self.lengths)), np.cumsum(self.lengths) - 1)
+        xp, rows = self.loop.xp, rows[:: max(1, len(rows) // 100)]
         growth = xp.linalg.eigvals(xp.nan_to_num(self.gathered("transition")[rows])) + 0j
         return xp.log(growth + 1e-300) / self.gathered("step")[rows, None]
 

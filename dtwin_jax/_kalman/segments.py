@@ -69,16 +69,22 @@ def segments_of(records: Sequence[Series]) -> list[Segment]:
     return segments
 
 
+def with_lost_rows(time: np.ndarray, values: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+    """For rows that are `steps` apart: their places, all times, and the values with NaN between."""
+    kept = np.cumsum([0, *steps])
+    whole = np.full((kept[-1] + 1, values.shape[1]), np.nan)
+    whole[kept] = values
+    return [kept, np.interp(np.arange(len(whole)), kept, time), whole]
+
+
 def _bridged(series: Series, typical: float) -> Segment:
     """Put back the rows that an evenly sampled record has lost, as unmeasured samples."""
     ratios = np.diff(series.time) / typical
     counts = np.rint(ratios).astype(int)
     if not (np.any(counts > 1) and counts.min() > 0 and np.abs(ratios - counts).max() < 0.05):
         return Segment(series, np.zeros_like(series.inputs))
-    kept = np.concatenate([[0], np.cumsum(counts)])
-    rows = np.arange(kept[-1] + 1)
-    values = np.full((len(rows), series.values.shape[1]), np.nan)
-    values[kept] = series.values
+    kept, time, values = with_lost_rows(series.time, series.values, counts)
+    rows = np.arange(len(time))
     inputs = np.zeros((len(rows), series.inputs.shape[1]))
     gap = np.zeros_like(inputs)
     spans = np.where(np.isin(rows, kept), 0, np.repeat([*counts, 0], [*counts, 1]))
@@ -94,4 +100,4 @@ def _bridged(series: Series, typical: float) -> Segment:
             lost = spans == span
             inputs[lost, column] = samples.mean() + trust * (line[lost] - samples.mean())
             gap[lost, column] = np.mean((middle - trust * ends) ** 2) * (1 + trust * (span - 2))
-    return Segment(Series(series.source, np.interp(rows, kept, series.time), inputs, values), gap)
+    return Segment(Series(series.source, time, inputs, values), gap)

@@ -1,6 +1,4 @@
 """Libraries of candidate terms."""
 
-from .library import Library
+from .library import Library, terms_of
 from .table import library_of
-
-__all__ = ["Library", "library_of"]

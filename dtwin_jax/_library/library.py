@@ -170,9 +170,8 @@ class Library:
     def _matching(self, text: str, equation: str | None) -> tuple[list[Term], Any]:
         if equation is not None:
             self._check_equation(equation)
-        expression = physics_of(self._model).parse(
-            text, "The term", [u.name for u in self._unknowns]
-        )
+        inner = [unknown.name for unknown in self._unknowns]
+        expression = physics_of(self._model).parse(text, "The term", inner)
         shape = canonical(expression)[1]
         return [
             term
@@ -209,6 +208,16 @@ class Library:
                 f"The library was built for the states {', '.join(own.states)} and the inputs "
                 f"{', '.join(own.inputs) or '(none)'}. Build it from the model it is used with."
             )
+
+
+def terms_of(library: Any, model: Model) -> tuple[Term, ...]:
+    """Those of a library that is to be used with `model`."""
+    if not isinstance(library, Library):
+        raise InputError("library must be a Library. Make one with Library.custom(model, ...).")
+    library._check_fits(model)
+    if not len(library):
+        raise InputError("The library is empty. Give it at least one term.")
+    return library._terms
 
 
 def _orientation(term: Term) -> int:

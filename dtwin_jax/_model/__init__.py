@@ -4,15 +4,3 @@ from .columns import Column
 from .layout import Layout
 from .model import Model, checked_model, columns_of, layout_of, physics_of, tables_of
 from .physics import Physics
-
-__all__ = [
-    "Column",
-    "Layout",
-    "Model",
-    "Physics",
-    "checked_model",
-    "columns_of",
-    "layout_of",
-    "physics_of",
-    "tables_of",
-]

@@ -2,5 +2,3 @@
 
 from .forecast import forecast_figure
 from .twin import twin_figure
-
-__all__ = ["forecast_figure", "twin_figure"]

@@ -20,9 +20,8 @@ _MOST_PANELS = 5
 
 def _inclusion(found: Findings) -> Figure:
     names = list(found.nominal.equations)
-    touched = [
-        n for n in names if any(n in t.equations for t in np.array(found.terms)[found.selected])
-    ]
+    selected = np.array(found.terms)[found.selected]
+    touched = [name for name in names if any(name in term.equations for term in selected)]
     names = (names if len(names) <= _MOST_PANELS else touched or names)[:_MOST_PANELS]
     figure, axes = panels(len(names), height=2.7)
     for name, panel in zip(names, axes[:, 0], strict=True):
@@ -35,9 +34,8 @@ def _inclusion(found: Findings) -> Figure:
         panel.vlines(places, 0, pip, colors=colours)
         panel.scatter(places, pip, c=colours, s=16, zorder=3)
         panel.axhline(0.5, color=ORANGE, linestyle="--", linewidth=0.8)
-        panel.set_xticks(
-            places[named], [found.terms[k].name for k in index[named]], rotation=90, fontsize=8
-        )
+        labels = [found.terms[k].name for k in index[named]]
+        panel.set_xticks(places[named], labels, rotation=90, fontsize=8)
         panel.set(ylim=(-0.04, 1.06), ylabel="inclusion probability")
         panel.set_title(
             f"Equation of {name}: {len(index)} candidates", loc="left", fontsize="medium"
@@ -86,9 +84,8 @@ def _cuts(
     if len(linked) == 1:
         yield from ((symbol(a) - symbol(b), a) for a, b in zip(own, linked[0], strict=False))
         return
-    used = {
-        v.name for k in members if found.selected[k] for v in found.terms[k].expression.free_symbols
-    }
+    selected = [found.terms[k].expression for k in members if found.selected[k]]
+    used = {variable.name for each in selected for variable in each.free_symbols}
     others = [state for state in found.nominal.states if state in used and state not in own]
     yield from ((symbol(state), state) for state in (own + others)[:3])
 

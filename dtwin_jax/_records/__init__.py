@@ -5,5 +5,3 @@ from .encoding import decode_text
 from .reading import read
 from .record import Record
 from .writer import write_table
-
-__all__ = ["Description", "Record", "decode_text", "describe", "read", "write_table"]

@@ -4,13 +4,3 @@ from .failure import failure_probability
 from .limits import parse_limit
 from .loads import Loading, SpectrumLoad, WhiteLoad, resolve_load
 from .result import Reliability
-
-__all__ = [
-    "Loading",
-    "Reliability",
-    "SpectrumLoad",
-    "WhiteLoad",
-    "failure_probability",
-    "parse_limit",
-    "resolve_load",
-]

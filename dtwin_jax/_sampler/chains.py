@@ -94,12 +94,11 @@ def _run_chain(
         problem = problem._replace(sign=jnp.zeros(terms))
     slab_variance = jnp.where(problem.slab_start > 0, problem.slab_start, fit.slab_variance)
     # A slab too narrow for the fit leaves more unexplained. Without that, every term would enter.
-    shrinkage = (
-        gather(problem.slab_precision, subset.index) @ fit.subset.coefficient**2 / slab_variance
-    )
+    spread = gather(problem.slab_precision, subset.index) @ fit.subset.coefficient**2
+    shrinkage = jnp.minimum(spread / slab_variance, problem.energy)
     state = State(
         subset,
-        fit.noise_variance + jnp.minimum(shrinkage, problem.energy) / (2 * problem.noise_shape),
+        fit.noise_variance + shrinkage / (2 * problem.noise_shape),
         slab_variance,
         jnp.any(problem.forced & ~subset.included),
         jnp.zeros((slots, terms + slots)),
@@ -116,9 +115,5 @@ def _run_chain(
         )
 
     gammas = gamma(streams[1], jnp.stack([problem.noise_shape, problem.slab_shape]), draws)
-    state, (indices, coefficients, noise_variance) = lax.scan(
-        advance, state, (positions(draws), gammas)
-    )
-    return Chains(
-        indices[burn_in:], coefficients[burn_in:], noise_variance[burn_in:], state.overflowed
-    )
+    state, kept = lax.scan(advance, state, (positions(draws), gammas))
+    return Chains(kept[0][burn_in:], kept[1][burn_in:], kept[2][burn_in:], state.overflowed)

@@ -1,9 +1,9 @@
 """The host edge: check, pad to a compiled size, run, and grow the slots when they fill."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import jax
 import numpy as np
@@ -30,7 +30,6 @@ def sample(
     seed: int = 0,
 ) -> list[Posterior]:
     """The posterior of each problem. `draws` counts a chain's sweeps, burn-in included."""
-    check_settings(prior, draws, burn_in, chains, seed)
     if not problems:
         return []
     sizes = [len(problem.moment) for problem in problems]
@@ -39,31 +38,17 @@ def sample(
     problem, preference = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(problem)):
         raise InputError("The regression's sums of squares are not finite. Rescale the data.")
-    run = functools.partial(
-        _run_batch,
-        np.random.SeedSequence(seed).generate_state(2 * len(problems)).reshape(-1, 2),
-        problem,
-        preference,
-        jax.tree.map(np.float64, prior),
-        draws=draws,
-        burn_in=burn_in,
-        chains=chains,
-        signed=bool(preference.sign.any()),
-    )
-    slots = FIRST_SLOTS
-    while np.any((result := run(slots=slots)).overflowed):
+    keys = np.random.SeedSequence(seed).generate_state(2 * len(problems)).reshape(-1, 2)
+    run = functools.partial(_run_batch, keys, problem, preference, jax.tree.map(np.float64, prior))
+    run = functools.partial(run, draws=draws, burn_in=burn_in, chains=chains)
+    slots, signed = FIRST_SLOTS, bool(preference.sign.any())
+    while np.any((result := run(slots=slots, signed=signed)).overflowed):
         slots = min(2 * slots, width)
-    indices, coefficients, noise_variance, _ = jax.device_get(result)
-    return [
-        Posterior(size, *draws_of_problem)
-        for size, *draws_of_problem in zip(
-            sizes, indices, coefficients, noise_variance, strict=True
-        )
-    ]
+    return list(map(Posterior, sizes, *jax.device_get(result[:3])))
 
 
-def check_settings(prior: Prior, draws: int, burn_in: int, chains: int, seed: int) -> None:
-    """Raise `InputError` unless the sampler can run with these."""
+def checked_prior(prior: Prior | None, draws: int, burn_in: int, chains: int, seed: int) -> Prior:
+    """The prior or its default. Raises `InputError` unless the sampler can run with these."""
     counts = {"draws": draws, "burn_in": burn_in, "chains": chains, "seed": seed}
     for name, value in counts.items():
         least = int(name in ("draws", "chains"))
@@ -73,31 +58,18 @@ def check_settings(prior: Prior, draws: int, burn_in: int, chains: int, seed: in
         raise InputError(
             f"draws ({draws}) includes burn_in ({burn_in}) and must exceed it by at least 4."
         )
-    for field in dataclasses.fields(prior):
-        value = getattr(prior, field.name)
-        may_be_zero = field.name in ("slab_start", "standardize")
-        if not (0 < value < np.inf or (may_be_zero and value == 0)):
-            raise InputError(f"The prior's {field.name} must be positive and finite, not {value}.")
+    if not isinstance(prior, Prior | None):
+        raise InputError(f"prior must be a Prior, such as dt.Prior.paper(), not {prior!r}.")
+    for name, value in vars(prior := prior or Prior()).items():
+        if not (0 < value < np.inf or (name in ("slab_start", "standardize") and value == 0)):
+            raise InputError(f"The prior's {name} must be positive and finite, not {value}.")
+    return prior
 
 
 @functools.partial(jax.jit, static_argnames=("slots", "draws", "burn_in", "chains", "signed"))
-def _run_batch(
-    key_data: jax.Array,
-    problems: RegressionProblem,
-    preferences: Preferences,
-    prior: Prior,
-    *,
-    slots: int,
-    draws: int,
-    burn_in: int,
-    chains: int,
-    signed: bool,
-) -> Chains:
+def _run_batch(key_data: jax.Array, *arguments: Any, **settings: Any) -> Chains:
     keys = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-    run = functools.partial(
-        run_chains, slots=slots, draws=draws, burn_in=burn_in, chains=chains, signed=signed
-    )
-    return jax.vmap(run, (0, 0, 0, None))(keys, problems, preferences, prior)
+    return jax.vmap(functools.partial(run_chains, **settings), (0, 0, 0, None))(keys, *arguments)
 
 
 def _bucket(terms: int) -> int:

@@ -4,8 +4,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Real
 
-from .._errors import InputError
-
 
 class Prior(eqx.Module):
     """The hyperparameters of the spike-and-slab regression.
@@ -52,9 +50,3 @@ class Preferences(eqx.Module):
     def uniform(cls, terms: int) -> "Preferences":
         """No term is preferred, forced, forbidden or signed."""
         return cls(np.zeros(terms), np.zeros(terms, bool), np.ones(terms, bool), np.zeros(terms))
-
-
-def checked_prior(prior: object) -> Prior:
-    if not isinstance(prior, Prior | None):
-        raise InputError(f"prior must be a Prior, such as dt.Prior.paper(), not {prior!r}.")
-    return prior or Prior()

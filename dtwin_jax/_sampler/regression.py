@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError
 from .._problem import RegressionProblem
-from .driver import check_settings, sample
+from .driver import checked_prior, sample
 from .posterior import Posterior
 from .prior import Preferences, Prior
 
@@ -45,8 +45,7 @@ def spike_and_slab(
         chains: Independent chains.
         seed: The same seed gives the same draws.
     """
-    prior = Prior() if prior is None else prior
-    check_settings(prior, draws, burn_in, chains, seed)
+    prior = checked_prior(prior, draws, burn_in, chains, seed)
     design, target = _numbers(design, "design"), _numbers(target, "target")
     if design.ndim != 2 or design.shape[1] == 0:
         raise InputError(

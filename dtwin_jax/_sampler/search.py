@@ -13,23 +13,12 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Int
 
 from .scaling import JITTER, Scaled
-from .subset import (
-    Factor,
-    Subset,
-    at,
-    factorize,
-    first_largest,
-    gather,
-    positions,
-    widen,
-)
+from .subset import Factor, Subset, at, factorize, first_largest, gather, positions, widen
 from .variates import Stream, open_uniform
 
 OVERSHOOT = 10  # terms beyond the best set so far
 SWAPS_PER_SIZE = 8
-LEAST_GAIN = (
-    0.01  # in log posterior, for a set to count as better, so that rounding decides nothing
-)
+LEAST_GAIN = 0.01  # in log posterior, for a set to count as better; rounding decides nothing
 INDEPENDENT = 100 * JITTER  # the share of a column that must be new for it to be added
 
 
@@ -93,9 +82,8 @@ def search(stream: Stream, problem: Scaled, slots: int, rounds: int) -> Fit:
             )
             swap = after_swap < misfit * (1 - LEAST_GAIN / problem.noise_shape)
 
-            after_drop = (misfit + factor.mean**2 / factor.variance) / gather(
-                discount, subset.index
-            )
+            after_drop = misfit + factor.mean**2 / factor.variance
+            after_drop /= gather(discount, subset.index)
             droppable = jnp.where(jnp.any(wrong), wrong, removable)
             weakest = first_largest(jnp.where(droppable, -after_drop, -jnp.inf))
             drop = ~add & ~swap & jnp.any(droppable)

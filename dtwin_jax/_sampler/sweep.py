@@ -8,22 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .scaling import Scaled
 from .signs import factorize_pinned, pinned_slots, redraw_jointly
-from .subset import (
-    Factor,
-    Subset,
-    at,
-    factorize,
-    first_largest,
-    gather,
-    positions,
-)
-from .variates import (
-    Stream,
-    half_normal_evidence,
-    open_uniform,
-    positive_normal,
-    to_normal,
-)
+from .subset import Factor, Subset, at, factorize, first_largest, gather, positions
+from .variates import Stream, half_normal_evidence, open_uniform, positive_normal, to_normal
 
 
 class State(NamedTuple):

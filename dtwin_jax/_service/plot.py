@@ -16,24 +16,13 @@ def history_figure(history: Timeline) -> Figure:
     series = [each for _, each in history.followed.values()][:_MOST_TERMS]
     figure, axes = panels(1 + len(series), height=2.2, sharex=True)
     time = np.array([inspection.time for inspection in inspections])
+    ahead = np.linspace(time[0], time[-1] + np.ptp(time) / 5, 200)
     for each, panel in zip(series, axes[:, 0], strict=False):
         if can_have_trend(each):
-            trend, ahead = (
-                history.trend(each),
-                np.linspace(time[0], time[-1] + np.ptp(time) / 5, 200),
-            )
+            trend = history.trend(each)
             band(panel, ahead, *trend.band(ahead), f"trend (most likely: {trend.best})")
         errors = np.abs([each.mean - each.lower, each.upper - each.mean])
-        panel.errorbar(
-            each.time,
-            each.mean,
-            errors,
-            fmt="o",
-            color="black",
-            markersize=3,
-            linewidth=0.8,
-            label="inspection, 95%",
-        )
+        panel.errorbar(each.time, each.mean, errors, fmt="ok", ms=3, lw=1, label="inspection, 95%")
         panel.set_ylabel(each.label)
         legend(panel)
     panel, alarm = axes[-1, 0], np.array([inspection.alarm for inspection in inspections])
@@ -41,15 +30,7 @@ def history_figure(history: Timeline) -> Figure:
     since = [inspection.changed_since_previous for inspection in inspections[1:]]
     panel.plot(time, changed, "o-", color=BLUE, markersize=4, label="against the nominal model")
     panel.plot(time[1:], since, "s:", color=GREY, markersize=3, label="against the previous one")
-    panel.plot(
-        time[alarm],
-        changed[alarm],
-        "o",
-        color=ORANGE,
-        markersize=9,
-        fillstyle="none",
-        label="alarm",
-    )
+    panel.plot(time[alarm], changed[alarm], "o", color=ORANGE, ms=9, mfc="none", label="alarm")
     first = inspections[0].at
     unit = f" (days since {shown(first)})" if is_date(first) else ""
     panel.set(ylim=(-0.08, 1.08), ylabel="probability of a change", xlabel=f"service time{unit}")

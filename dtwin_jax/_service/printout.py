@@ -24,16 +24,12 @@ def verdict(history: Timeline) -> str:
     alarms = [index for index, inspection in enumerate(inspections) if inspection.alarm]
     if not alarms:
         span = f"{count} inspections, up to" if count > 1 else "the one inspection, at"
-        doubt = f" The last one hints at a change ({last.findings.changed:.2f})." * (
-            last.findings.changed >= 0.5
-        )
+        chance = last.findings.changed
+        doubt = f" The last one hints at a change ({chance:.2f})." if chance >= 0.5 else ""
         return f"No alarm in {span} {shown(last.at)}.{doubt}"
+    before = f"; there was none at {shown(inspections[alarms[0] - 1].at)}."
     since = f"The first alarm was at {shown(inspections[alarms[0]].at)}"
-    since += (
-        f"; there was none at {shown(inspections[alarms[0] - 1].at)}."
-        if alarms[0]
-        else ", the first inspection."
-    )
+    since += before if alarms[0] else ", the first inspection."
     if last.alarm:
         return f"The system has changed. {since}"
     return f"No alarm at the last inspection, but at {len(alarms)} before it. {since}"
@@ -61,15 +57,9 @@ def inspection_rows(history: Timeline) -> list[tuple[str, ...]]:
     for inspection in history.entries:
         found, since = inspection.findings, inspection.changed_since_previous
         text = one_line(found, found.coefficients)
-        rows.append(
-            (
-                shown(inspection.at),
-                f"{inspection.findings.changed:.2f}",
-                "" if since is None else f"{since:.2f}",
-                "ALARM" if inspection.alarm else "",
-                text if len(text) <= 60 else f"{found.selected.sum()} terms",
-            )
-        )
+        text = text if len(text) <= 60 else f"{found.selected.sum()} terms"
+        chances = ("" if each is None else f"{each:.2f}" for each in (found.changed, since))
+        rows.append((shown(inspection.at), *chances, "ALARM" if inspection.alarm else "", text))
     return rows
 
 

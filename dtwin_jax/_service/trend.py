@@ -125,9 +125,8 @@ def fitted_trend(series: Coefficient, origin: At, seed: int) -> Trend:
     evidence, particles = zip(*(posterior(k, data, rng) for k in range(len(CURVES))), strict=True)
     chances = softmax(np.log(PRIOR) + evidence)
     shape = rng.choice(len(CURVES), DRAWS, p=chances)
-    onset, bend, log_scatter, level, growth = np.array(particles)[
-        shape, rng.integers(PARTICLES, size=DRAWS)
-    ].T
+    drawn = np.array(particles)[shape, rng.integers(PARTICLES, size=DRAWS)]
+    onset, bend, log_scatter, level, growth = drawn.T
     sites = np.column_stack([onset, bend, centre + unit * level, unit * growth])
     paths, ahead = Paths(time[0], span, shape, sites), 1e-6 * span
     rates = np.diff(paths(time[-1] + np.array([[0.0, ahead]])))[:, 0] / ahead

@@ -2,5 +2,3 @@
 
 from .runge_kutta import RungeKutta
 from .stepper import Stepper, substeps_for
-
-__all__ = ["RungeKutta", "Stepper", "substeps_for"]

@@ -1,5 +1,3 @@
 """Follow a stream of samples: estimate the state, and raise an alarm when the system changes."""
 
 from .monitor import Monitor, Status
-
-__all__ = ["Monitor", "Status"]

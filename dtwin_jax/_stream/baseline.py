@@ -18,6 +18,7 @@ from .._errors import InputError
 from .._findings import Findings
 from .._forecast.scenario import flaws_for, state_space
 from .._kalman.arrays import Belief, Block, StateSpace
+from .._kalman.guess import first_state
 from .._model import layout_of, physics_of
 from .._system import plausible_diffusion
 from .._terms import evaluate
@@ -107,10 +108,8 @@ def plausible_part(found: Findings) -> Findings:
 def vague_start(found: Findings, sensors: Mapping[str, Any], block: Block) -> Belief:
     """Anywhere in the data's range, about the first value of a state's own sensor if it has one."""
     low, high = np.array([found.ranges[name] for name in found.nominal.states]).T
-    mean = (low + high) / 2
-    for name, values, seen in zip(sensors, block.values.T, block.seen.T, strict=True):
-        if name in found.nominal.states and seen.any():
-            mean[found.nominal.states.index(name)] = values[seen][0]
+    values = np.where(block.seen, block.values, np.nan)
+    mean = first_state(found.nominal, sensors, values, (low + high) / 2)
     return Belief(mean, np.diag(np.maximum(high - low, np.abs(mean)) ** 2))
 
 

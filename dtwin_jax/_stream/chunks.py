@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._findings import Findings
 from .._inputs import SHAPES, InputSpectrum, polynomials
 from .._kalman.arrays import Block
-from .._kalman.segments import LONGEST_BRIDGE, padded
+from .._kalman.segments import LONGEST_BRIDGE, padded, with_lost_rows
 
 CHUNK = 128
 _SLICE = 4096  # samples taken in at a time, so that a long block needs no long arrays
@@ -68,7 +68,10 @@ class Chunker:
             if breaks[first]:
                 yield from self.pending()
                 self.rows, self.done = rows[:0], 0
-            joined = self._bridged(np.concatenate([self.rows[-1:], part]))
+            joined = np.concatenate([self.rows[-1:], part])
+            counts = np.maximum(np.rint(np.diff(joined[:, 0]) / self.step), 1).astype(int)
+            if (counts > 1).any():
+                joined = np.column_stack(with_lost_rows(joined[:, 0], joined[:, 1:], counts)[1:])
             self.rows = np.concatenate([self.rows[:-1], joined])
             while len(self.rows) >= self.done + CHUNK + self.margin:
                 yield self._chunk(self.done)
@@ -78,17 +81,6 @@ class Chunker:
     def pending(self) -> list[Chunk]:
         """The samples that wait for more, as if the stream ended here."""
         return [self._chunk(first) for first in range(self.done, len(self.rows), CHUNK)]
-
-    def _bridged(self, rows: np.ndarray) -> np.ndarray:
-        """With rows of NaN in the place of those that were lost."""
-        counts = np.maximum(np.rint(np.diff(rows[:, 0]) / self.step), 1).astype(int)
-        if (counts == 1).all():
-            return rows
-        kept = np.concatenate([[0], np.cumsum(counts)])
-        whole = np.full((kept[-1] + 1, rows.shape[1]), np.nan)
-        whole[kept] = rows
-        whole[:, 0] = np.interp(np.arange(len(whole)), kept, rows[:, 0])
-        return whole
 
     def _chunk(self, first: int) -> Chunk:
         before = min(first, self.margin)

@@ -30,13 +30,8 @@ class Detector:
         self.baseline, self.count = baseline, 0
         doublings = math.ceil(math.log2(max(_LONGEST * twin_samples / CHUNK, 1)))
         self.lengths = 2 ** np.arange(min(doublings + 1, _MOST_WINDOWS))
-        windows, watched, directions = (
-            len(self.lengths),
-            len(baseline.watched),
-            baseline.root.shape[1],
-        )
-        self.information = np.zeros((windows, watched))
-        self.score = np.zeros((windows, watched))
+        windows, watched, directions = map(len, (self.lengths, baseline.watched, baseline.root.T))
+        self.information, self.score = np.zeros((2, windows, watched))
         # The twin's error against the innovations, the watched columns, and itself.
         self.shared = np.zeros((windows, directions, 1 + watched + directions))
 

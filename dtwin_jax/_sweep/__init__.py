@@ -2,5 +2,3 @@
 
 from .entry import sweep
 from .result import Sweep
-
-__all__ = ["Sweep", "sweep"]

@@ -12,13 +12,11 @@ from .._errors import InputError, one_of, whole_number
 from .._formulations import METHODS
 from .._formulations.task import Task, task_of
 from .._library import Library
-from .._model import physics_of
 from .._sampler import Prior, checked_prior
-from .._sampler.driver import FIRST_SLOTS, check_settings
+from .._sampler.driver import FIRST_SLOTS
 from .._version import __version__
 from ..examples import Example
 from .checkpoint import Checkpoint, Table, digest
-from .direct import DirectPlan
 from .noise import channels_of
 from .posterior import Sampling
 from .program import Program
@@ -60,8 +58,7 @@ def sweep(
     shares, seeds = _checked_levels(levels), whole_number(seeds, "seeds", 1, 10**6)
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     chunk = None if chunk is None else whole_number(chunk, "chunk", 1)
-    seed, prior = whole_number(seed, "seed", 0), checked_prior(prior)
-    check_settings(prior, draws, draws // 6, chains, seed)
+    prior = checked_prior(prior, draws, draws // 6, chains, seed := whole_number(seed, "seed", 0))
     numbers, report = jax.tree.map(np.float64, prior), progress or (lambda stage: None)
     task = _task(example, library)
     channels_of(task.observations)  # refuses records that cannot be swept
@@ -85,10 +82,9 @@ def sweep(
         table = store.restored(table)
     report(f"{table.done.sum()} of {total} runs")
     if (pending := np.flatnonzero(~table.done)).size:
-        plan = None if method == "filter" else DirectPlan.of(task, method, protocol == "target")
         signed, lockstep = any(term.sign for term in task.terms), jax.default_backend() != "cpu"
         sampling = Sampling(len(truth), draws, chains, FIRST_SLOTS, signed, lockstep)
-        program = Program(task, plan, numbers, seed, sampling)
+        program = Program(task, method, protocol, numbers, seed, sampling)
         chunk = program.chunk_for(total) if chunk is None else min(chunk, total)
         for runs in np.split(pending, range(chunk, len(pending), chunk)):
             outcome = program(shares[runs // seeds], runs % seeds, chunk)
@@ -126,10 +122,6 @@ def _task(example: Example, library: Library | None) -> Task:
             f"A sweep needs an Example, not {type(example).__name__}. Take one with clean records, "
             "such as dt.examples.duffing(noise=0), or build a dt.examples.Example."
         )
-    if not isinstance(library, Library | None):
-        raise InputError(
-            f"library must be a Library, such as dt.Library.paper(model), not {library!r}."
-        )
     task = task_of(example.nominal, example.records, library, None, {}, lambda stage: None)
     if task.unknowns:
         raise InputError(
@@ -145,12 +137,10 @@ def _task(example: Example, library: Library | None) -> Task:
 
 
 def _digests(task: Task, example: Example) -> dict[str, str]:
-    model, observations = task.model, task.observations
+    physics, observations = task.physics, task.observations
     times = [series.time for series in observations.series]
     return {
-        "nominal model": digest(
-            physics_of(model).mass, physics_of(model).forces, task.input_shape, task.substeps
-        ),
+        "nominal model": digest(physics.mass, physics.forces, task.input_shape, task.substeps),
         "records": digest(observations.sensors, channels_of(observations), *times),
         "change": digest(example.change),
         "library": digest(task.terms),

@@ -1,8 +1,7 @@
 """The clean records as arrays, and the noise that one run adds to them."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,33 +11,38 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from .._errors import InputError
 from .._observations import Observations, Series
 
-_REACH = 56  # samples beyond which a spline of degree 7 passes on less than rounding
+Seed = UInt32[Any, " *run 2"]  # the data of a key, which NumPy can stack
+
+
+def key_of(seed: Seed) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
 @jax.jit
 def keys_of(
     seed: UInt32[Any, ""], level: Float[Any, ""], replicate: UInt32[Any, ""]
-) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+) -> tuple[Seed, Seed]:
     """For the noise and for the sampler. The level enters by its value, not its place in a list."""
     key = jax.random.key(seed, impl="threefry2x32")
     for word in (*jax.lax.bitcast_convert_type(level, jnp.uint32), replicate):
         key = jax.random.fold_in(key, word)
-    for_noise, for_sampler = jax.random.split(key)
+    for_noise, for_sampler = jax.random.key_data(jax.random.split(key))
     return for_noise, for_sampler
 
 
 @jax.jit
 def noise_on(
-    clean: Float[Any, "record sample channel"], key: PRNGKeyArray, level: Float[Any, ""]
+    clean: Float[Any, "record sample channel"], seed: Seed, level: Float[Any, ""]
 ) -> Float[Array, "record sample channel"]:
     """White noise, `level` times the standard deviation of each channel of each record."""
-    return level * jnp.std(clean, axis=1, keepdims=True) * jax.random.normal(key, clean.shape)
+    size = level * jnp.std(clean, axis=1, keepdims=True)
+    return size * jax.random.normal(key_of(seed), clean.shape)
 
 
-def noisy(observations: Observations, key: PRNGKeyArray, level: float) -> Observations:
+def noisy(observations: Observations, seed: Seed, level: float) -> Observations:
     """The records as one run sees them."""
     clean, count = channels_of(observations), len(observations.sensors)
-    tables = clean + np.asarray(noise_on(clean, key, np.float64(level)))
+    tables = clean + np.asarray(noise_on(clean, seed, np.float64(level)))
     series = (
         Series(each.source, each.time, table[:, count:], table[:, :count])
         for each, table in zip(observations.series, tables, strict=True)
@@ -62,29 +66,3 @@ def channels_of(observations: Observations) -> Float[np.ndarray, "record sample 
                 "records with the same sensors, such as those of dt.simulate."
             )
     return np.array([np.hstack([s.values, s.inputs]) for s in observations.series])
-
-
-class Banded(NamedTuple):
-    """A linear map of series in which a sample reaches only its neighbours.
-
-    It carries the core's splines, which SciPy evaluates, into the compiled program.
-    """
-
-    weights: Float[Any, "lag sample output"]
-    sources: Any  # the sample that each weight multiplies
-
-    @classmethod
-    def of(cls, linear: Callable[[np.ndarray], np.ndarray], length: int, skip: int = 0) -> "Banded":
-        """Read the weights off the responses to combs. The map drops `skip` samples at each end."""
-        period, samples = 2 * _REACH + 1, np.arange(length)
-        responses = np.array([linear(1.0 * (samples % period == p)) for p in range(period)])
-        rows = np.arange(length - 2 * skip)
-        sources = rows + skip + np.arange(-_REACH, _REACH + 1)[:, None]
-        inside = (sources >= 0) & (sources < length)
-        weights = responses[sources % period, rows] * inside[..., None]
-        used = weights.any(axis=(1, 2))
-        return cls(weights[used], sources.clip(0, length - 1)[used])
-
-    def __call__(self, series: Float[Array, "sample given"]) -> Float[Array, "sample output"]:
-        """From one series for each output, or from one for all."""
-        return (self.weights * series[self.sources]).sum(axis=0)

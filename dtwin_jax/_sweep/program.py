@@ -1,5 +1,6 @@
 """The compiled program of a chunk of runs, and its layout over all devices of all hosts."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -9,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Bool, UInt32
+from jaxtyping import Bool
 
 from .._compute import kernel
 from .._formulations.task import Task
 from .._loops import stacked
 from .._sampler import Prior
 from .direct import DirectPlan, DirectRun
-from .filter import FilterRun
-from .noise import keys_of
+from .filter import FilterRun, SettledRun
+from .noise import Seed, key_of, keys_of, noise_on, noisy
 from .posterior import Outcome, Sampling, outcome_of
 
 _AXIS = "runs"
@@ -34,8 +35,8 @@ class Shared(NamedTuple):
 class Run(NamedTuple):
     """One, or a chunk of them along a first axis."""
 
-    data: DirectRun | FilterRun
-    seed: UInt32[Any, "*run 2"]  # the data of the sampler's key
+    data: DirectRun | FilterRun | SettledRun
+    seed: Seed  # of the sampler
     wanted: Bool[Any, " *run"]  # the others only fill the chunk
 
 
@@ -44,8 +45,8 @@ def run_chunk(shared: Shared, runs: Run, sampling: Sampling, mesh: Mesh) -> Outc
 
     def one(shared: Shared, run: Run) -> Outcome:
         def compute() -> Outcome:
-            key = jax.random.wrap_key_data(run.seed, impl="threefry2x32")
-            return outcome_of(key, run.data.regressions(shared.plan), shared.prior, sampling)
+            regressions = run.data.regressions(shared.plan)
+            return outcome_of(key_of(run.seed), regressions, shared.prior, sampling)
 
         nothing = Outcome(jnp.zeros(sampling.terms), jnp.zeros(sampling.terms), jnp.array(False))
         return jax.lax.cond(run.wanted, compute, lambda: nothing)
@@ -70,18 +71,24 @@ class Program:
     """The host's side. Every process of a cluster makes the same calls."""
 
     def __init__(
-        self, task: Task, plan: DirectPlan | None, prior: Prior, seed: int, sampling: Sampling
+        self, task: Task, method: str, protocol: str, prior: Prior, seed: int, sampling: Sampling
     ) -> None:
-        """Without a plan, the runs are the filter's."""
-        self.mesh = Mesh(np.array(jax.devices()), (_AXIS,))
-        self.task, self.plan, self.seed, self.sampling = task, plan, seed, sampling
-        self.shared = self._placed(Shared(plan, prior), PartitionSpec())
+        self.mesh, self.on_target = Mesh(np.array(jax.devices()), (_AXIS,)), protocol == "target"
+        self.plan = None if method == "filter" else DirectPlan.of(task, method)
+        self.task, self.seed, self.sampling = task, np.uint32(seed), sampling
+        self.shared = self._placed(Shared(self.plan, prior), PartitionSpec())
 
     def run(self, level: float, replicate: int) -> Run:
-        keys = keys_of(np.uint32(self.seed), np.float64(level), np.uint32(replicate))
-        for_noise, for_sampler = (np.asarray(jax.random.key_data(key)) for key in keys)
-        data = DirectRun(for_noise, level) if self.plan else FilterRun.of(self.task, keys[0], level)
-        return Run(data, for_sampler, True)
+        for_noise, for_sampler = keys_of(self.seed, np.float64(level), np.uint32(replicate))
+        on_target, on_sensors = level * np.array([self.on_target, not self.on_target], float)
+        alone = self.mesh.size == 1 and not self.sampling.lockstep
+        with np.errstate(all="ignore"):  # noise that overflows fails its own run only
+            seen = noisy(self.task.observations, for_noise, on_sensors)
+            task = dataclasses.replace(self.task, observations=seen)
+            if self.plan:
+                data = DirectRun.of(task, self.plan, lambda a: noise_on(a, for_noise, on_target))
+                return Run(data, for_sampler, True)
+            return Run((SettledRun if alone else FilterRun).of(task), for_sampler, True)
 
     def chunk_for(self, total: int) -> int:
         """Chunks of equal size, as large as the devices' memory allows."""
@@ -89,9 +96,9 @@ class Program:
             return min(total, _RUNS_PER_CPU * self.mesh.size)
         limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
         terms, draws, chains, slots, *_ = self.sampling
-        own = self.plan or FilterRun.of(self.task, jax.random.key(0), 0.0)
+        own = self.run(0.0, 0).data.numbers(self.plan)  # pyright: ignore[reportAttributeAccessIssue]
         parts = len(self.plan.terms) if self.plan else 1
-        numbers = own.numbers + parts * (4 * terms**2 + chains * draws * (4 * slots + 2 * terms))
+        numbers = own + parts * (4 * terms**2 + chains * draws * (4 * slots + 2 * terms))
         most = max(1, int(_MEMORY_SHARE * limit / (8 * numbers))) * self.mesh.size
         # Hosts may have different devices, and must agree on the chunk.
         most = int(multihost_utils.process_allgather(np.array(most)).min())

@@ -2,5 +2,3 @@
 
 from .diffusion import DiffusionTerm, plausible_diffusion
 from .system import System, load_matrix, point_of
-
-__all__ = ["DiffusionTerm", "System", "load_matrix", "plausible_diffusion", "point_of"]

@@ -3,22 +3,3 @@
 from .basis import Basis, affine_form, canonical, evaluate, evaluated
 from .parser import FUNCTIONS, TIME, is_name, normalise, parse, symbol
 from .printer import latex, primed, show, show_sum, unprimed
-
-__all__ = [
-    "FUNCTIONS",
-    "TIME",
-    "Basis",
-    "affine_form",
-    "canonical",
-    "evaluate",
-    "evaluated",
-    "is_name",
-    "latex",
-    "normalise",
-    "parse",
-    "primed",
-    "show",
-    "show_sum",
-    "symbol",
-    "unprimed",
-]

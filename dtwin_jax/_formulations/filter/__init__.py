@@ -1,5 +1,3 @@
 """The `filter` formulation: regress a Kalman filter's innovations on their sensitivities."""
 
 from .formulate import formulate
-
-__all__ = ["formulate"]

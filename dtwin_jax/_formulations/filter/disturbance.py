@@ -44,12 +44,8 @@ def _running_free(setting: Setting, state: State, allowed: Any) -> tuple[Any, Le
     The signs are residuals that are not white, and a fit without it that predicts clearly better.
     An unmeasured force would leave both fits with the same error.
     """
-    selection, fitted, loop, xp = (
-        state.selection,
-        state.fitted,
-        state.fitted.loop,
-        state.fitted.loop.xp,
-    )
+    selection, fitted = state.selection, state.fitted
+    loop, xp = fitted.loop, fitted.loop.xp
     silent = state.levels._replace(force=xp.full(state.levels.force.shape, -np.inf, float))
     no = np.False_, silent
     if not len(silent.input):

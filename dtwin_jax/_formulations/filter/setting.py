@@ -13,14 +13,13 @@ from jaxtyping import Bool, Float, Int
 from ..._candidates import Candidate, Term, Unknown
 from ..._inputs import SHAPES
 from ..._kalman.arrays import Belief, StateSpace
-from ..._kalman.guess import Guess, first_belief, guess
+from ..._kalman.guess import Guess, first_state, guess
 from ..._kalman.noise import Levels, Limits, noise_of
 from ..._kalman.passes import Filter
 from ..._kalman.segments import Segment
 from ..._loops import Eager, stacked
 from ..._subsets import Constraints
 from ..._system import System, plausible_diffusion
-from ..._terms import symbol
 from ..task import Task
 from .selection import Priors, Selection
 
@@ -73,7 +72,8 @@ def prepared(task: Task, segments: Sequence[Segment]) -> tuple[Setting, State]:
     levels, free, limits = _first_levels(task, segments, rough, len(diffusion))
     white = np.any(limits.input_level < 4 * limits.input_floor)
     shape = task.input_shape or ("held" if white or not model.inputs else "smooth")
-    starts = stacked([first_belief(model, list(sensors), each, rough) for each in series])
+    firsts = [first_state(model, sensors, each.values, 0.0) for each in series]
+    starts = stacked([Belief(mean, np.diag(rough.state_size**2)) for mean in firsts])
     cached = functools.cache(lambda name: [segment.blocks(name) for segment in segments])
     places, costs = places_of(candidates)
     setting = Setting(
@@ -86,10 +86,7 @@ def prepared(task: Task, segments: Sequence[Segment]) -> tuple[Setting, State]:
         gains=np.array([c.is_change and str(c.expression) in model.inputs for c in candidates]),
         place_costs=costs,
         origins=np.array([[c.origin in place for c in candidates] for place in places]),
-        holders=np.reshape(
-            [c.expression.has(symbol(u.name)) for u in task.unknowns for c in candidates],
-            (-1, len(candidates)),
-        ).astype(bool),
+        holders=np.array([[u in c.unknowns for u in task.unknowns] for c in candidates], bool).T,
         scans=_scans(task.unknowns),
         fixed_substeps=task.substeps is not None,
         blocks=lambda number: cached(SHAPE_NAMES[number]),
