@@ -165,7 +165,10 @@ def test_chunks_shrink_to_fit_the_devices_memory(float64, duffing):
 def test_the_program_lowers_for_cuda(float64, duffing, method):
     host = planned(duffing, method)
     runs = stacked([host.run(0.1, replicate) for replicate in range(4)])
-    export = jax.export.export(program.compiled_chunk.outer, platforms=["cuda"])
+    # JAX lowers eigenvalues for CUDA, but does not promise that a saved program with them keeps.
+    eigenvalues = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_real")]
+    chunk = program.compiled_chunk.outer
+    export = jax.export.export(chunk, platforms=["cuda"], disabled_checks=eigenvalues)
     text = export(host.shared, runs, host.sampling, host.mesh).mlir_module()
     assert "xla_cpu" not in text
     assert "all_gather" in text
