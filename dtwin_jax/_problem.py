@@ -1,8 +1,9 @@
 """The seam between formulations and the sampler: a regression reduced to its sums."""
 
-from collections.abc import Sequence
+import operator
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -30,18 +31,9 @@ class RegressionProblem(eqx.Module):
 
     def __add__(self, other: "RegressionProblem") -> "RegressionProblem":
         """The problem of the rows of both."""
-        return RegressionProblem(
-            self.gram + other.gram,
-            self.moment + other.moment,
-            self.energy + other.energy,
-            self.count + other.count,
-        )
+        return jax.tree.map(operator.add, self, other)
 
-    def take(
-        self, indices: Sequence[int] | Int[Array | np.ndarray, " kept"]
-    ) -> "RegressionProblem":
+    def take(self, kept: Int[Array | np.ndarray, " kept"]) -> "RegressionProblem":
         """The problem of some columns, in the order given."""
-        kept = indices if isinstance(indices, Array) else np.asarray(indices, dtype=int)
-        return RegressionProblem(
-            self.gram[kept][:, kept], self.moment[kept], self.energy, self.count
-        )
+        gram = self.gram[kept][:, kept]
+        return RegressionProblem(gram, self.moment[kept], self.energy, self.count)

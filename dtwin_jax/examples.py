@@ -4,7 +4,7 @@ Each function takes `noise` (on every channel, as a share of its deviation), `se
 and `seed`. With `output_only`, a white force that is not measured drives `paths` runs.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -99,13 +99,11 @@ def _example(
     loads: Mapping[str, tuple[str, float, float]],  # the input, its deviation, and σ without it
     *,
     noise: float = 0.05,
-    sensors: Sequence[str] | None = None,
     output_only: bool = False,
     paths: int | None = None,
     duration: float = 1.0,
-    solver: str = "runge-kutta",
-    substeps: int = 4,
     seed: int = 0,
+    **options: Any,  # for `simulate`
 ) -> Example:
     slots = {name: "0" if output_only else name for name, _, _ in loads.values()}
     inputs = [] if output_only else list(slots)
@@ -118,18 +116,7 @@ def _example(
     time, rng = np.arange(round(duration / _STEP)) * _STEP, np.random.default_rng([seed, 2])
     forces = {name: size * rng.normal(size=len(time)) for name, size, _ in loads.values() if inputs}
     diffusion = {name: sigma for name, (_, _, sigma) in loads.items() if output_only}
-    records = simulate(
-        truth,
-        time,
-        forces,
-        initial,
-        sensors=sensors,
-        noise=noise,
-        diffusion=diffusion,
-        paths=paths or (20 if output_only else 1),
-        solver=solver,
-        substeps=substeps,
-        seed=seed,
-    )
+    options |= {"noise": noise, "paths": paths or (20 if output_only else 1), "seed": seed}
+    records = simulate(truth, time, forces, initial, diffusion=diffusion, **options)
     model = Model.from_equations(nominal, parameters, inputs)
     return Example(model, truth, change, diffusion, initial, records)

@@ -139,7 +139,7 @@ def test_problems_of_different_sizes_are_sampled_together():
     whole = RegressionProblem.from_rows(design[:90], target[:90])
     whole += RegressionProblem.from_rows(design[90:], target[90:])
     preferences = [Preferences.uniform(8), Preferences.uniform(3)]
-    first, second = sample([whole, whole.take([3, 0, 1])], preferences, Prior())
+    first, second = sample([whole, whole.take(np.array([3, 0, 1]))], preferences, Prior())
     assert (selected(first), selected(second)) == ([1, 3], [0, 2])
     np.testing.assert_allclose(second.mean[[2, 0]], first.mean[[1, 3]], atol=0.005)
 

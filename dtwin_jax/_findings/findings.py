@@ -58,6 +58,11 @@ class Findings:
         return np.where(self.selected, self.summary[0], 0.0)
 
     @property
+    def inner(self) -> dict[str, float]:
+        """The value of each unknown inside a term."""
+        return dict(zip((u.name for u in self.unknowns), self.unknown_values.tolist(), strict=True))
+
+    @property
     def flaws_by_kind(self) -> dict[str, dict[str, float]]:
         """The coefficient of each kind of flaw, by sensor. Offsets are always listed."""
         kinds: dict[str, dict[str, float]] = {OFFSET: {}}

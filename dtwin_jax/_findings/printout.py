@@ -116,14 +116,12 @@ def as_text(found: Findings) -> str:
 
 
 def _diffusion_matrix(found: Findings, digits: int | None = None) -> dict[str, dict[str, str]]:
-    entries: dict[str, dict[str, list[Any]]] = {}
+    rows: dict[str, dict[str, list[Any]]] = {}
     for term, value in zip(found.diffusion_terms, found.diffusion_values, strict=True):
         if value:
-            row = entries.setdefault(term.first, {})
+            row = rows.setdefault(term.first, {})
             row.setdefault(term.second, []).append((value, term.expression))
-    return {
-        a: {b: show_sum(parts, digits) for b, parts in row.items()} for a, row in entries.items()
-    }
+    return {a: {b: show_sum(parts, digits) for b, parts in row.items()} for a, row in rows.items()}
 
 
 def as_dict(found: Findings) -> dict[str, Any]:

@@ -1,13 +1,16 @@
 """Findings as estimates, equations and a ladder of shorter ones."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy
 from jaxtyping import Float
 
+from .._candidates import unknowns_of
 from .._errors import Caveat
 from .._subsets import covariance_root
 from .._terms import show_sum, symbol
@@ -54,40 +57,24 @@ def estimates(found: Findings) -> tuple[Estimate, ...]:
 
 
 def selected_unknowns(found: Findings) -> dict[str, dict[str, float]]:
-    chosen = [found.terms[k].expression for k in np.flatnonzero(found.selected)]
-    return {
-        unknown.name: {
-            "mean": float(value),
-            "sd": float(draws.std()),
-            "lower": float(np.quantile(draws, 0.025)),
-            "upper": float(np.quantile(draws, 0.975)),
-        }
-        for unknown, value, draws in zip(
-            found.unknowns, found.unknown_values, found.unknown_draws.T, strict=True
-        )
-        if any(expression.has(symbol(unknown.name)) for expression in chosen)
-    }
+    used, table = unknowns_of(itertools.compress(found.terms, found.selected)), {}
+    for unknown, draws in zip(found.unknowns, found.unknown_draws.T, strict=True):
+        lower, upper = np.quantile(draws, [0.025, 0.975]).tolist()
+        mean = found.inner[unknown.name]
+        table[unknown] = {"mean": mean, "sd": float(draws.std()), "lower": lower, "upper": upper}
+    return {unknown.name: own for unknown, own in table.items() if unknown in used}
 
 
 def perturbation(
     found: Findings, coefficients: Float[np.ndarray, " term"], digits: int | None = None
 ) -> dict[str, str]:
-    values = {
-        symbol(unknown.name): sympy.Float(float(f"{value:.{digits or 17}g}"))
-        for unknown, value in zip(found.unknowns, found.unknown_values, strict=True)
-    }
-    present = [(found.terms[k], coefficients[k]) for k in np.flatnonzero(coefficients)]
-    return {
-        name: show_sum(
-            (
-                (coefficient * dict(term.loads)[name], term.expression.xreplace(values))
-                for term, coefficient in present
-                if name in term.equations
-            ),
-            digits,
-        )
-        for name in found.nominal.equations
-    }
+    rounded = {name: float(f"{value:.{digits or 17}g}") for name, value in found.inner.items()}
+    values = {symbol(name): sympy.Float(value) for name, value in rounded.items()}
+    parts: dict[str, list[tuple[float, Any]]] = {name: [] for name in found.nominal.equations}
+    for k in np.flatnonzero(coefficients):
+        for name, load in found.terms[k].loads:
+            parts[name].append((coefficients[k] * load, found.terms[k].expression.xreplace(values)))
+    return {name: show_sum(own, digits) for name, own in parts.items()}
 
 
 def equations(found: Findings, digits: int | None = None) -> dict[str, str]:

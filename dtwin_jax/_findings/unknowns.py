@@ -1,6 +1,7 @@
 """Sample the unknowns inside terms, with the selected coefficients, by NumPyro's NUTS."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from .._formulations.filter.likelihood import ExactLikelihood
 from .findings import Findings
 
 _CHAINS, _WARM_UP, _DRAWS = 2, 100, 200
-_DEEPEST_TREE = 5
+_NUTS: dict[str, Any] = {"step_size": 0.5, "adapt_mass_matrix": False, "max_tree_depth": 5}
 _EDGE = 0.02  # of a range
 
 
@@ -49,14 +50,7 @@ def with_sampled_unknowns(found: Findings, likelihood: ExactLikelihood, seed: in
     start, move = hmc(potential, algo="NUTS")
 
     def chain(key: Array) -> tuple[Array, Array]:
-        state = start(
-            jnp.zeros(len(centre)),
-            _WARM_UP,
-            step_size=0.5,
-            adapt_mass_matrix=False,
-            max_tree_depth=_DEEPEST_TREE,
-            rng_key=key,
-        )
+        state = start(jnp.zeros(len(centre)), _WARM_UP, rng_key=key, **_NUTS)
 
         def step(state: object, _: None) -> tuple[object, tuple[Array, Array]]:
             moved = move(state)

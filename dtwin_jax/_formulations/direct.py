@@ -172,12 +172,8 @@ def noise_caveats(
     records: Sequence[Mapping[str, np.ndarray]], names: Sequence[str]
 ) -> list[Caveat]:
     """Warn if coordinates that should be smooth are rough."""
-    rough = {
-        name
-        for record in records
-        for name in names
-        if np.mean(np.diff(record[name], 4) ** 2) / 70 > _NOISY**2 * record[name].var() > 0
-    }
+    pairs = [(name, record[name]) for record in records for name in names]
+    rough = {n for n, x in pairs if np.mean(np.diff(x, 4) ** 2) / 70 > _NOISY**2 * x.var() > 0}
     message = (
         f"{', '.join(sorted(rough))} carries noise above {_NOISY:.0%} of its size, and this method "
         "takes states as exact, so its terms and intervals are biased. Use the filter method."

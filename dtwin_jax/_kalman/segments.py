@@ -7,6 +7,7 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,31 +33,24 @@ class Segment:
     def blocks(self, shape: str, length: int = BLOCK) -> list[Block]:
         """With inputs of this shape between samples."""
         series = self.series
-        step = np.diff(series.time, append=series.time[-1])
         whitened = np.array([spectrum.whitened for spectrum in self.spectra])
-        seen = np.isfinite(series.values)
-        whole = Block(
-            series.time,
-            step,
-            polynomials(series.time, series.inputs, shape),
-            polynomials(series.time, whitened.reshape(-1, len(series)).T, shape),
-            self.input_gap,
-            np.where(seen, series.values, 0.0),
-            seen,
-        )
-        return [
-            jax.device_put(padded(Block(*(a[start : start + length] for a in whole)), length))
-            for start in range(0, len(series), length)
-        ]
+        whitened = polynomials(series.time, whitened.reshape(-1, len(series)).T, shape)
+        inputs = polynomials(series.time, series.inputs, shape)
+        whole = block_of(series.time, inputs, whitened, self.input_gap, series.values)
+        return [jax.device_put(cut(whole, k, length)) for k in range(0, len(series), length)]
 
 
-def padded(block: Block, length: int) -> Block:
-    """Extended to `length` by samples that take no time and show nothing."""
-    count = len(block.time)
-    repeated = Block(*(array[np.minimum(np.arange(length), count - 1)] for array in block))
-    for array in (repeated.step, repeated.seen):
-        array[count:] = 0
-    return repeated
+def block_of(time: np.ndarray, inputs: Any, whitened: Any, gap: Any, values: np.ndarray) -> Block:
+    seen, step = np.isfinite(values), np.diff(time, append=time[-1])
+    return Block(time, step, inputs, whitened, gap, np.where(seen, values, 0.0), seen)
+
+
+def cut(whole: Block, start: int, length: int) -> Block:
+    """Past the end, it is filled with samples that take no time and show nothing."""
+    count = len(whole.time) - start
+    block = Block(*(array[start + np.minimum(np.arange(length), count - 1)] for array in whole))
+    block.step[count:] = block.seen[count:] = 0
+    return block
 
 
 def segments_of(records: Sequence[Series]) -> list[Segment]:

@@ -11,10 +11,7 @@ class Layout:
     def __init__(self, orders: Mapping[str, int], inputs: Sequence[str]) -> None:
         self.orders, self.coordinates, self.inputs = dict(orders), tuple(orders), tuple(inputs)
         # Each coordinate with its derivatives, up to the one that its equation gives.
-        self.chains = {
-            name: tuple(primed(name, order) for order in range(top + 1))
-            for name, top in orders.items()
-        }
+        self.chains = {x: tuple(primed(x, k) for k in range(top + 1)) for x, top in orders.items()}
         chains = self.chains.values()
         self.states = tuple(name for chain in chains for name in chain[:-1])
         self.highest = tuple(chain[-1] for chain in chains)

@@ -66,10 +66,8 @@ def _elements(
     if as_links and np.array_equal(matrix, matrix.T):
         ground = matrix[row].sum()
         ground *= abs(ground) > 1e-12 * abs(matrix[row, row])
-        coupled = [
-            (f"{min(row, j) + 1}_{max(row, j) + 1}", -matrix[row, j], [own, variables[j]])
-            for j in others
-        ]
+        links = {j: f"{min(row, j) + 1}_{max(row, j) + 1}" for j in others}
+        coupled = [(link, -matrix[row, j], [own, variables[j]]) for j, link in links.items()]
     else:
         ground = matrix[row, row]
         coupled = [(f"{row + 1}_{j + 1}", matrix[row, j], [variables[j]]) for j in others]

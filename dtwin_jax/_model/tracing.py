@@ -60,10 +60,7 @@ def equations_of_function(
     function: Callable[..., Any], states: Sequence[str], inputs: Sequence[str]
 ) -> dict[str, str]:
     states = [normalise(name) for name in states]
-    arguments = [
-        np.array(TIME),
-        *(_objects([symbol(n) for n in each]) for each in (states, inputs)),
-    ]
+    arguments = [np.array(TIME), *(_objects([*map(symbol, names)]) for names in (states, inputs))]
     try:
         traced = jax.make_jaxpr(lambda *given: jax.numpy.asarray(function(*given)))(
             *(np.zeros(argument.shape) for argument in arguments)

@@ -99,10 +99,7 @@ def _forces(found: Findings) -> Figure:
     figure, axes = panels(len(places), max(map(len, cuts)), height=2.6, sharey="row")
     # Other variables rest at 0 where the record passes through it, and at their median otherwise.
     rest = {n: 0.0 if v.min() <= 0 <= v.max() else np.median(v) for n, v in found.points.items()}
-    rest |= {
-        u.name: draws[:, None]
-        for u, draws in zip(found.unknowns, found.unknown_draws.T, strict=True)
-    }
+    rest |= dict(zip(found.inner, found.unknown_draws.T[..., None], strict=True))
     for place, indices, own, row in zip(places, members, cuts, axes, strict=True):
         for (quantity, state), panel in zip(own, row, strict=False):
             values = evaluate(quantity, found.points)

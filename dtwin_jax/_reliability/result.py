@@ -33,9 +33,7 @@ class Reliability:
     def __repr__(self) -> str:
         answer = f"below {self.upper:.2g} (95% bound; no path passed the limit)"
         if self.probability:
-            answer = (
-                f"{self.probability:.3g} (95% Monte Carlo interval {self.lower:.3g} to "
-                f"{self.upper:.3g})"
-            )
+            interval = f"{self.lower:.3g} to {self.upper:.3g}"
+            answer = f"{self.probability:.3g} (95% Monte Carlo interval {interval})"
         head = f"The probability that {self.limit} within {self.horizon:g} s is {answer}."
         return "\n".join([head, *(f"Warning {caveat}" for caveat in self.warnings)])

@@ -96,13 +96,9 @@ def _run_chain(
     # A slab too narrow for the fit leaves more unexplained. Without that, every term would enter.
     spread = gather(problem.slab_precision, subset.index) @ fit.subset.coefficient**2
     shrinkage = jnp.minimum(spread / slab_variance, problem.energy)
-    state = State(
-        subset,
-        fit.noise_variance + shrinkage / (2 * problem.noise_shape),
-        slab_variance,
-        jnp.any(problem.forced & ~subset.included),
-        jnp.zeros((slots, terms + slots)),
-    )
+    variance = fit.noise_variance + shrinkage / (2 * problem.noise_shape)
+    overflowed = jnp.any(problem.forced & ~subset.included)
+    state = State(subset, variance, slab_variance, overflowed, jnp.zeros((slots, terms + slots)))
 
     def advance(state: State, variates: tuple[Array, Array]) -> tuple[State, tuple[Array, ...]]:
         state = sweep(streams[0], *variates, state, problem, wide_gram, signed)

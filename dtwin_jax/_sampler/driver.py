@@ -10,6 +10,7 @@ import numpy as np
 
 from .._compute import double_precision
 from .._errors import InputError
+from .._loops import stacked
 from .._problem import RegressionProblem
 from .chains import Chains, run_chains
 from .posterior import Posterior
@@ -34,8 +35,8 @@ def sample(
         return []
     sizes = [len(problem.moment) for problem in problems]
     width = _bucket(max(sizes))
-    padded = [_pad(*pair, width) for pair in zip(problems, preferences, strict=True)]
-    problem, preference = jax.tree.map(lambda *leaves: np.stack(leaves), *padded)
+    pairs = list(zip(problems, preferences, strict=True))
+    problem, preference = stacked(jax.tree.map(lambda leaf: _pad(leaf, width), pairs))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(problem)):
         raise InputError("The regression's sums of squares are not finite. Rescale the data.")
     keys = np.random.SeedSequence(seed).generate_state(2 * len(problems)).reshape(-1, 2)
@@ -78,16 +79,7 @@ def _bucket(terms: int) -> int:
     return max(1, -(-terms // step)) * step
 
 
-def _pad(
-    problem: RegressionProblem, preferences: Preferences, width: int
-) -> tuple[RegressionProblem, Preferences]:
-    def pad(array: object, dtype: type = float) -> np.ndarray:
-        values = np.asarray(array, dtype)
-        return np.pad(values, (0, width - len(values))) if values.ndim else values
-
-    return jax.tree.map(pad, problem), Preferences(
-        pad(preferences.log_weight),
-        pad(preferences.forced, bool),
-        pad(preferences.allowed, bool),
-        pad(preferences.sign),
-    )
+def _pad(array: Any, width: int) -> np.ndarray:
+    values = np.asarray(array)
+    values = values if values.dtype == bool else values.astype(float)
+    return np.pad(values, (0, width - len(values))) if values.ndim else values

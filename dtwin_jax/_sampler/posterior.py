@@ -93,10 +93,8 @@ class Posterior:
         inclusion = self._chain_average(np.ones_like(self._value))
         shared = inclusion.min(0) > 0.5
         mean_gap = np.ptp(self._chain_average(self._value), axis=0)
-        return bool(
-            np.any(np.ptp(inclusion, axis=0) > INCLUSION_GAP)
-            or np.any(shared & (mean_gap > MEAN_GAP * self.sd))
-        )
+        apart = shared & (mean_gap > MEAN_GAP * self.sd)
+        return bool(np.any(apart | (np.ptp(inclusion, axis=0) > INCLUSION_GAP)))
 
     def predict(
         self, design: ArrayLike

@@ -114,10 +114,8 @@ def _evaluate(problem: Scaled, subset: Subset, factor: Factor, slab_score: Array
     slab_variance = slab_rate / slab_shape
 
     pivot = factor.rows[positions(slots), terms + positions(slots)] ** -2
-    per_term = (
-        gather(problem.log_weight + jnp.log(2) * (problem.sign != 0), subset.index)
-        - jnp.log(pivot / slab_precision + 1 / slab_variance) / 2
-    )
+    per_term = gather(problem.log_weight + jnp.log(2) * (problem.sign != 0), subset.index)
+    per_term -= jnp.log(pivot / slab_precision + 1 / slab_variance) / 2
     optional = jnp.sum(subset.filled & ~gather(problem.forced, subset.index))
     score = (
         jnp.where(subset.filled, per_term, 0.0).sum()

@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from .._errors import InputError
 from .._findings import Findings
 from .._forecast.scenario import flaws_for, state_space
-from .._kalman.arrays import Belief, Block, StateSpace
+from .._kalman.arrays import Belief, Block, Noise, StateSpace
 from .._kalman.guess import first_state
 from .._model import layout_of, physics_of
 from .._system import plausible_diffusion
@@ -55,14 +55,10 @@ class Baseline:
         spreads = np.array([levels[name] for name in sensors])
         error = law.noise * (1 - law.noise / law.level)
         space = state_space(found, sensors, spreads.tolist(), error)
-        felt, diffusion = _forces(found)
+        felt, table = _forces(found)
         # A filter that assumes too much noise is a little slow; with too little it cries wolf.
-        noise = space.noise._replace(
-            sensor=spreads**2 * (1 + 3 * math.sqrt(2 / found.sample_count)),
-            input=law.noise,
-            felt=felt,
-            diffusion=diffusion,
-        )
+        variances = spreads**2 * (1 + 3 * math.sqrt(2 / found.sample_count))
+        noise = Noise(variances, law.noise, error, felt, table)
         flaws, usable = list(flaws_for(found, sensors)), np.isfinite(found.summary[1])
         offsets = np.eye(len(flaws), len(sensors)) * 3 * spreads / math.sqrt(found.sample_count)
         of_terms, of_unknowns = np.split(_posterior_root(found), [len(found.terms)])
@@ -166,8 +162,7 @@ def _overlooked_force(found: Findings) -> Float[np.ndarray, " equation"]:
     A short record gives that within a factor of 2, and a longer one as the root of its length.
     """
     equations, duration = list(found.nominal.equations), found.sample_count * found.sample_step
-    unknowns = zip((each.name for each in found.unknowns), found.unknown_values, strict=True)
-    points, total = found.points | dict(unknowns), np.full(len(equations), np.inf)
+    points, total = found.points | found.inner, np.full(len(equations), np.inf)
     for term, information in zip(found.terms, np.diag(found.gram), strict=True):
         if information > 0 and len(term.loads) == 1:
             ((name, weight),) = term.loads

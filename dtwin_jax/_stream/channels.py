@@ -27,13 +27,8 @@ class Channels:
         """Calibrations are affine, so the record's columns with unit values show them all."""
         names = list(record.channels)
         units = np.eye(len(names), len(names) + 1, k=1)
-        probe = Record(
-            np.arange(len(names) + 1),
-            dict(zip(names, units, strict=True)),
-            units=record.units,
-            constants=record.constants,
-            source=record.source,
-        )
+        labels = {"units": record.units, "constants": record.constants, "source": record.source}
+        probe = Record(np.arange(len(names) + 1), dict(zip(names, units, strict=True)), **labels)
         observations = observe(model, [probe])
         table = np.hstack([observations.series[0].inputs, observations.series[0].values])
         slopes = table[1:] - table[0]

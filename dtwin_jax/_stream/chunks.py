@@ -11,7 +11,7 @@ from jaxtyping import Float
 from .._findings import Findings
 from .._inputs import SHAPES, InputSpectrum, polynomials
 from .._kalman.arrays import Block
-from .._kalman.segments import LONGEST_BRIDGE, padded, with_lost_rows
+from .._kalman.segments import LONGEST_BRIDGE, block_of, cut, with_lost_rows
 
 CHUNK = 128
 _SLICE = 4096  # samples taken in at a time, so that a long block needs no long arrays
@@ -38,13 +38,8 @@ class InputLaw:
         spectra = [InputSpectrum.of(found.points[name]) for name in names]
         noise = np.array([found.input_noise.get(name, 0.0) ** 2 for name in names])
         white = np.array([held and each.level < 4 * each.floor for each in spectra], bool)
-        return cls(
-            np.array([found.points[name].mean() for name in names]),
-            np.array([found.points[name].var() for name in names]),
-            noise,
-            np.maximum([each.level for each in spectra], noise),
-            white,
-        )
+        mean, variance = (np.array([f(found.points[n]) for n in names]) for f in (np.mean, np.var))
+        return cls(mean, variance, noise, np.maximum([s.level for s in spectra], noise), white)
 
 
 class Chunker:
@@ -86,15 +81,12 @@ class Chunker:
         before = min(first, self.margin)
         rows = self.rows[first - before : first + CHUNK + self.margin]
         time, recorded, values = np.split(rows, [1, 1 + len(self.law.mean)], axis=1)
-        time, seen = time[:, 0], np.isfinite(values)
+        time = time[:, 0]
         inputs, gap = self._filled(time, recorded)
         shaped = polynomials(time, inputs, self.shape)
         # A stream has no spectrum yet, so the noise is taken off as if the input were white.
         whitened = (shaped - np.eye(shaped.shape[1], 1) * self.law.mean) / self.law.level
-        step = np.diff(time, append=time[-1])
-        whole = time, step, shaped, whitened, gap, np.where(seen, values, 0.0), seen
-        block = Block(*(part[before : before + CHUNK] for part in whole))
-        return Chunk(block if len(block.time) == CHUNK else padded(block, CHUNK), first == 0)
+        return Chunk(cut(block_of(time, shaped, whitened, gap, values), before, CHUNK), first == 0)
 
     def _filled(self, time: np.ndarray, recorded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inputs with a guess where one is missing, and the variance of that guess's error."""

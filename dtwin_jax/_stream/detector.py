@@ -5,7 +5,6 @@ out. An error within the posterior therefore gives the same statistic however lo
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,11 +15,6 @@ from .chunks import CHUNK
 
 _LONGEST = 4  # in lengths of the twin's record; beyond it, the twin's error limits the test
 _MOST_WINDOWS = 16
-
-
-class Verdict(NamedTuple):
-    statistic: float
-    suspect: str
 
 
 class Detector:
@@ -39,8 +33,8 @@ class Detector:
         """The level that all tests of one chunk together pass by chance this often at most."""
         return float(special.ndtri(min(false_alarms, 0.5) / self.score.size / 2) ** 2)
 
-    def add(self, gram: Float[np.ndarray, "column column"]) -> Verdict:
-        """Take in a chunk's Gram matrix, whose column 0 is the innovations."""
+    def add(self, gram: Float[np.ndarray, "column column"]) -> tuple[float, str]:
+        """The statistic and the suspect after a chunk; column 0 of `gram` is the innovations."""
         baseline, restart = self.baseline, self.count % self.lengths == 0
         self.count += 1
         root, columns = baseline.root, 1 + baseline.watched
@@ -64,4 +58,4 @@ class Detector:
         # The slack would favour whichever look-alike the twin's record had ruled out best.
         window = ratios.max(axis=1).argmax()
         fits = score[window] ** 2 / np.where(variance[window] > 0, information[window], np.inf)
-        return Verdict(float(ratios.max()), baseline.names[np.argmax(fits - 2 * baseline.cost)])
+        return float(ratios.max()), baseline.names[np.argmax(fits - 2 * baseline.cost)]

@@ -47,11 +47,9 @@ class Status:
         state = ", ".join(f"{n} = {v:.4g} ± {self.state_sd[n]:.2g}" for n, v in self.state.items())
         finding = f"ALARM since t = {self.alarm_time:g}" if self.alarm else "No change"
         finding += f"; suspect {self.suspect}" if self.suspect else ""
-        head = (
-            f"{finding} (statistic {self.statistic:.1f}, threshold {self.threshold:.1f}).\n"
-            f"At t = {self.time:g}: {state}."
-        )
-        return "\n".join([head, *(f"Warning {caveat}" for caveat in self.warnings)])
+        finding += f" (statistic {self.statistic:.1f}, threshold {self.threshold:.1f})."
+        warnings = (f"Warning {caveat}" for caveat in self.warnings)
+        return "\n".join([finding, f"At t = {self.time:g}: {state}.", *warnings])
 
 
 @kernel
@@ -98,10 +96,8 @@ class Monitor:
         if not isinstance(sensor_noise, Mapping | None):
             raise InputError("sensor_noise must map the names of sensors to standard deviations.")
         self._found = found = plausible_part(found)
-        self._given = {
-            name: positive(sd, f"sensor_noise of {name}")
-            for name, sd in (sensor_noise or {}).items()
-        }
+        given = sensor_noise or {}
+        self._given = {name: positive(sd, f"sensor_noise of {name}") for name, sd in given.items()}
         step = found.sample_step if rate is None else 1 / positive(rate, "rate")
         per_hour = positive(false_alarms_per_hour, "false_alarms_per_hour")
         self._false_alarms = per_hour * CHUNK * step / 3600
@@ -197,17 +193,9 @@ class Monitor:
             root, order = self._baseline.root, self._baseline.space.system.terms.order
             errors = slopes @ np.concatenate([root[order], root[len(order) :]])
             variance = np.abs(np.diag(covariance)) + (errors**2).sum(axis=1)
-        return Status(
-            self._time,
-            dict(zip(states, mean.tolist(), strict=True)),
-            dict(zip(states, np.sqrt(variance).tolist(), strict=True)),
-            self._statistic,
-            self._threshold,
-            self._alarm_time is not None,
-            self._alarm_time,
-            self._suspect,
-            tuple(self._caveats),
-        )
+        state, sd = (dict(zip(states, a.tolist(), strict=True)) for a in (mean, np.sqrt(variance)))
+        test = self._statistic, self._threshold, self._alarm_time is not None, self._alarm_time
+        return Status(self._time, state, sd, *test, self._suspect, tuple(self._caveats))
 
 
 def _finite(belief: Belief) -> bool:

@@ -67,17 +67,9 @@ def sweep(
     total = len(shares) * seeds
     table, store = Table(np.zeros(total, bool), *np.zeros((2, total, len(truth)))), None
     if checkpoint is not None:
-        settings = {
-            "version": __version__,
-            "levels": shares.tolist(),
-            "seeds": seeds,
-            "method": method,
-            "protocol": protocol,
-            "prior": digest(*map(float, jax.tree.leaves(numbers))),
-            "draws": draws,
-            "chains": chains,
-            "seed": seed,
-        }
+        settings = {"version": __version__, "levels": shares.tolist(), "seeds": seeds, "seed": seed}
+        settings |= {"method": method, "protocol": protocol, "draws": draws, "chains": chains}
+        settings["prior"] = digest(*map(float, jax.tree.leaves(numbers)))
         store = Checkpoint(checkpoint, settings | _digests(task, example))
         table = store.restored(table)
     report(f"{table.done.sum()} of {total} runs")

@@ -63,10 +63,8 @@ class SettledRun(NamedTuple):
 
 def _last(setting: Setting, first: State) -> Regressions:
     state, loop, count = run_rounds(setting, first), first.fitted.loop, len(first.offered)
+    last = state.selection
     diverged = RegressionProblem(*(np.full((count,) * axes, np.nan) for axes in (2, 1, 0, 0)))
-    parts = loop.either(
-        loop.xp.isfinite(state.fitted.misfit),
-        lambda: (state.selection.tempered, state.selection.constraints),
-        (diverged, setting.constraints),
-    )
+    followed, nothing = loop.xp.isfinite(state.fitted.misfit), (diverged, setting.constraints)
+    parts = loop.either(followed, lambda: (last.tempered, last.constraints), nothing)
     return Regressions(*jax.tree.map(lambda leaf: leaf[None], (*parts, np.arange(count))))

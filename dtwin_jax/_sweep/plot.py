@@ -39,13 +39,8 @@ def plot_sweeps(sweeps: Sequence[Any]) -> Figure:
 def _draw(sweep: Any, style: int, success: Axes, error: Axes) -> None:
     order = np.argsort(sweep.levels)
     levels, colour = sweep.levels[order], _COLOURS[style]
-    line = {
-        "color": colour,
-        "marker": _MARKERS[style],
-        "markersize": 5,
-        "markerfacecolor": "none",
-        "linestyle": "--" if sweep.protocol == "target" else "-",
-    }
+    dashes = "--" if sweep.protocol == "target" else "-"
+    line = {"color": colour, "marker": _MARKERS[style], "ms": 5, "mfc": "none", "ls": dashes}
     label = f"{sweep.method}, noise on the {sweep.protocol}"
     success.plot(levels, sweep.success_rate[order], label=label, **line)
     errors = np.maximum(sweep.error[order], _LEAST_ERROR)

@@ -1,5 +1,6 @@
 """Sample the regressions of one run, and keep of the draws only what a sweep reports."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -43,12 +44,8 @@ class Outcome(NamedTuple):
 def finite_part(problem: RegressionProblem) -> RegressionProblem:
     """With zeros for the columns that overflowed, which the sampler then sets aside."""
     good = jnp.isfinite(jnp.diagonal(problem.gram) + problem.moment + problem.energy)
-    return RegressionProblem(
-        jnp.where(good[:, None] & good, problem.gram, 0.0),
-        jnp.where(good, problem.moment, 0.0),
-        problem.energy,
-        problem.count,
-    )
+    gram = jnp.where(jnp.outer(good, good), problem.gram, 0.0)
+    return dataclasses.replace(problem, gram=gram, moment=jnp.where(good, problem.moment, 0.0))
 
 
 def outcome_of(

@@ -26,10 +26,7 @@ _RUNS_PER_CPU = 16  # they follow one another there, so this only spaces checkpo
 _USUAL_MEMORY = 2**32  # bytes, for a device that does not tell
 _MEMORY_SHARE = 0.25  # of a device; the rest allows for the compiler's temporaries
 
-
-class Shared(NamedTuple):
-    plan: DirectPlan | None
-    prior: Prior
+Shared = tuple[DirectPlan | None, Prior]  # by all runs
 
 
 class Run(NamedTuple):
@@ -45,8 +42,8 @@ def run_chunk(shared: Shared, runs: Run, sampling: Sampling, mesh: Mesh) -> Outc
 
     def one(shared: Shared, run: Run) -> Outcome:
         def compute() -> Outcome:
-            regressions = run.data.regressions(shared.plan)
-            return outcome_of(key_of(run.seed), regressions, shared.prior, sampling)
+            plan, prior = shared
+            return outcome_of(key_of(run.seed), run.data.regressions(plan), prior, sampling)
 
         nothing = Outcome(jnp.zeros(sampling.terms), jnp.zeros(sampling.terms), jnp.array(False))
         return jax.lax.cond(run.wanted, compute, lambda: nothing)
@@ -76,7 +73,7 @@ class Program:
         self.mesh, self.on_target = Mesh(np.array(jax.devices()), (_AXIS,)), protocol == "target"
         self.plan = None if method == "filter" else DirectPlan.of(task, method)
         self.task, self.seed, self.sampling = task, np.uint32(seed), sampling
-        self.shared = self._placed(Shared(self.plan, prior), PartitionSpec())
+        self.shared = self._placed((self.plan, prior), PartitionSpec())
 
     def run(self, level: float, replicate: int) -> Run:
         for_noise, for_sampler = keys_of(self.seed, np.float64(level), np.uint32(replicate))

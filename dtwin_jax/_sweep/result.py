@@ -52,10 +52,6 @@ class Sweep:
 
     def __repr__(self) -> str:
         rows = zip(self.levels, self.success_rate, np.median(self.error, axis=1), strict=True)
-        return "\n".join(
-            [
-                f"{self.method}, noise on the {self.protocol}, {self.pip.shape[1]} seeds",
-                "  noise  success  median error",
-                *(f"{level:7.1%}{rate:9.0%}{error:14.2%}" for level, rate, error in rows),
-            ]
-        )
+        title = f"{self.method}, noise on the {self.protocol}, {self.pip.shape[1]} seeds"
+        lines = (f"{level:7.1%}{rate:9.0%}{error:14.2%}" for level, rate, error in rows)
+        return "\n".join([title, "  noise  success  median error", *lines])

@@ -1,5 +1,6 @@
 """Write an example's true change in the terms of a library."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,14 +23,9 @@ def true_coefficients(
 ) -> Float[np.ndarray, " term"]:
     """The fewest terms that sum to the change: a link's cube is one element or eight monomials."""
     check_keys(change, list(model.equations), "The example's change")
-    wanted = _summands(
-        {
-            name: sympy.Add(
-                *(value * physics_of(model).parse(text, "The term") for text, value in own.items())
-            )
-            for name, own in change.items()
-        }
-    )
+    parse = functools.partial(physics_of(model).parse, where="The term")
+    added = {name: [c * parse(text) for text, c in own.items()] for name, own in change.items()}
+    wanted = _summands({name: sympy.Add(*parts) for name, parts in added.items()})
     if not wanted:
         return np.zeros(len(terms))
     design = np.zeros((len(wanted), len(terms)))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import sympy
 from jaxtyping import Array, ArrayLike, Bool, Float
+from sympy import Abs, cos, exp, log, sign, sin, tanh
 
 from .._errors import InputError
 from .printer import show
@@ -22,15 +23,7 @@ from .printer import show
 Template = int | tuple[Any, ...]
 Affine = tuple[tuple[str, float], ...]  # the constant part has the name ""
 
-_UNARY = {
-    sympy.Abs: "abs",
-    sympy.sign: "sign",
-    sympy.exp: "exp",
-    sympy.log: "log",
-    sympy.sin: "sin",
-    sympy.cos: "cos",
-    sympy.tanh: "tanh",
-}
+_UNARY = {each: each.__name__.lower() for each in (Abs, sign, exp, log, sin, cos, tanh)}
 _FOLDS = {sympy.Add: "add", sympy.Mul: "mul", sympy.Min: "minimum", sympy.Max: "maximum"}
 
 

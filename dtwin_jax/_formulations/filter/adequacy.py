@@ -46,11 +46,9 @@ def adequacy_caveats(
             suspects.add(name)
     if not suspects and not patchwork(setting, selection).any():
         return []
-    cause = (
-        f"A dependence on {' and '.join(sorted(suspects))} that no term has fits the record better"
-        if suspects
-        else "It takes a patchwork of unusual terms to fit the record"
-    )
+    cause, names = "It takes a patchwork of unusual terms to fit the record", sorted(suspects)
+    if suspects:
+        cause = f"A dependence on {' and '.join(names)} that no term has fits the record better"
     message = (
         f"{cause}, so the terms shown may only approximate the change, within the data's range. "
         "Add terms of your own, such as a clearance max(x - a, 0) or friction tanh(x'/w)."
@@ -65,10 +63,9 @@ def patchwork(setting: Setting, selection: Selection) -> Bool[Any, " place"]:
 
 def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term, str]]:
     """Kinks, dead zones, saturations and drifts in each state and along each link."""
-    places = [
-        Term(symbol(state), ((task.layout.coordinate_of[state], 1.0),))
-        for state in task.model.states
-    ] + [t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None]
+    homes = task.layout.coordinate_of
+    places = [Term(symbol(state), ((homes[state], 1.0),)) for state in task.model.states]
+    places += [t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None]
     few = len(places) <= _MOST_VARIABLES
     for place in places:
         values = evaluate(place.expression, points)

@@ -40,11 +40,8 @@ def with_substeps(setting: Setting, state: State) -> State:
     needed = xp.ceil(xp.abs(fitted.rates).max() * setting.step / (120 * tolerance) ** 0.25)
     needed = xp.clip(needed, 1, _MOST_SUBSTEPS)
     present = xp.round(SLACK * setting.step / fitted.space.longest_step)
-    trial = loop.either(
-        (needed <= present / 2) | (needed > present),
-        lambda: fitted.tracked(longest_step=SLACK * setting.step / needed),
-        fitted,
-    )
+    due, longest = (needed <= present / 2) | (needed > present), SLACK * setting.step / needed
+    trial = loop.either(due, lambda: fitted.tracked(longest_step=longest), fitted)
     return loop.either(xp.isfinite(trial.misfit), lambda: state._replace(fitted=trial), state)
 
 

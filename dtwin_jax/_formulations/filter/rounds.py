@@ -66,12 +66,9 @@ def run_rounds(setting: Setting, first: State) -> State:
 def settle(setting: Setting, state: State) -> State:
     loop, xp = state.fitted.loop, state.fitted.loop.xp
     last = xp.maximum(state.count, 0) + _MOST_ROUNDS
-    recent = xp.tile(state.fitted.space.coefficients != 0, (_REMEMBERED, 1))
-    return loop.repeat(
-        lambda run: run.going & (run.state.count < last),
-        functools.partial(_round, setting),
-        _Run(state, recent, np.True_),
-    ).state
+    first = _Run(state, xp.tile(state.fitted.space.coefficients != 0, (_REMEMBERED, 1)), np.True_)
+    step = functools.partial(_round, setting)
+    return loop.repeat(lambda run: run.going & (run.state.count < last), step, first).state
 
 
 def _round(setting: Setting, run: _Run) -> _Run:

@@ -152,11 +152,8 @@ def _first_levels(
     felt = np.array([name in measured for name in layout.highest])
     force = np.full((len(size), 1 + diffusion_terms // len(size)), -np.inf)
     force[:, 0], force[:, 1] = np.where(felt, size - 2, -np.inf), size - 8 * felt
-    levels = Levels(
-        np.log(np.maximum(sensor**2, sensor_floor)),
-        np.where(input_free, np.where(level < 4 * floor, -4.0, 1.0), np.inf),
-        force,
-    )
+    share = np.where(input_free, np.where(level < 4 * floor, -4.0, 1.0), np.inf)
+    levels = Levels(np.log(np.maximum(sensor**2, sensor_floor)), share, force)
     free = Levels(sensor_free, input_free, np.ones(force.shape, bool))
     return levels, free, Limits(sensor_floor, np.minimum(on_input**2, floor), level)
 
