@@ -2,35 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, suggest
 from .body import Body
 from .cells import decimal_marks, kind
-from .clock import Samples, elapsed, row_number
+from .choice import by_clock, chosen, keeper
+from .clock import elapsed, origin_of, row_number
+from .clocks import combined
 from .layout import PROBE_ROWS, Layout, prevailing
 from .options import Options, check_size
-from .record import listing, remedy
+from .record import listing
 from .table import Column, Table
-from .units import time_unit_of
-
-_SLASH = "\N{DIVISION SLASH}"
-
-
-@dataclass(frozen=True)
-class Variable:
-    """An array of a file, not necessarily loaded yet, with the time that the format gives it."""
-
-    data: Any
-    unit: str = ""
-    time: Samples | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(size for size in self.data.shape if size != 1)
+from .variables import Variable
 
 
 def to_column(heading: str, values: Any, source: str, options: Options, unit: str = "") -> Column:
@@ -46,7 +32,7 @@ def to_column(heading: str, values: Any, source: str, options: Options, unit: st
     if not len(array):
         return Column(heading, None)
     if array.dtype.kind in "mM":
-        return Column(heading, elapsed(array), dated=True)
+        return Column(heading, elapsed(array), origin=origin_of(array))
     if array.dtype.kind not in "OSUT":
         return Column(heading, None, why=f"its values are of type {array.dtype}")
     cells = [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in array.tolist()]
@@ -78,7 +64,7 @@ def from_variables(
 ) -> Table:
     """Variables by their paths, such as `run1/x`. Those `skipped` hold no numbers."""
     table = Table([], [f"Left out, as not numbers: {listing(skipped)}."] if skipped else [])
-    arrays = _chosen({p: v for p, v in variables.items() if v.shape}, source, options, table.notes)
+    arrays = chosen({p: v for p, v in variables.items() if v.shape}, source, options, table.notes)
     check_size(source, values=sum(math.prod(variable.shape) for variable in arrays.values()))
     # Deeper constants come later, so that a group's own replace the file's.
     for path in sorted(variables, key=lambda path: path.count("/")):
@@ -90,101 +76,30 @@ def from_variables(
                 table.constants[name] = float(value.item())
             else:
                 table.notes.append(f"Left out, as no finite, real number: {path!r}.")
-    for path, variable in arrays.items():
-        values = np.asanyarray(variable.data).reshape(variable.shape)
-        if values.ndim == 1:
-            table.columns.append(to_column(_name(path), values, source, options, variable.unit))
-        else:
-            if values.shape[0] < values.shape[1]:
-                values = values.T
-                table.notes.append(f"Each row of {path!r} is taken as a channel.")
-            check_size(source, columns=values.shape[1])
-            table.columns += [
-                to_column(
-                    f"{_name(path)}_{n}" * (len(arrays) > 1), v, source, options, variable.unit
-                )
-                for n, v in enumerate(values.T, 1)
-            ]
-        if table.time is None:
-            table.time = variable.time
-        elif variable.time is not None and not np.allclose(variable.time, table.time, 1e-6, 0):
-            raise _choice(f"{path!r} is sampled at other times than the rest", arrays, source)
-    return table
+    parts = []
+    for clock in by_clock(arrays):
+        first = keeper(clock)
+        part = Table([], time=first.time, origin=first.origin)
+        for path, variable in clock.items():
+            several = len(arrays) > 1
+            part.columns += _columns(path, variable, several, source, options, table.notes)
+        parts.append(part)
+    whole = parts[0] if len(parts) == 1 else combined(parts, source)
+    return replace(whole, notes=table.notes + whole.notes, constants=table.constants)
 
 
-def flatten(value: Any, path: str, found: dict[str, Variable]) -> dict[str, Variable]:
-    """Add the arrays in nested mappings, structures and MATLAB cells to `found`."""
-    prefix = f"{path}/" if path else ""
-    if isinstance(value, Mapping):
-        children = value.items()
-    else:
-        value = np.asanyarray(value)
-        nested = value.dtype == object and value.size and isinstance(value.flat[0], np.ndarray)
-        if value.dtype.names:
-            children = ((name, value[name]) for name in value.dtype.names)
-        elif nested and value.size == 1:
-            return flatten(value.flat[0], path, found)
-        elif nested:
-            children = enumerate(value.ravel(order="F"), 1)
-        else:
-            found[path or "array"] = Variable(value)
-            return found
-    for name, child in children:
-        flatten(child, prefix + escaped(name), found)
-    return found
-
-
-def escaped(name: Any) -> str:
-    """A name such as `v [m/s]` or `Dev1/ai0` as one part of a path."""
-    return str(name).replace("/", _SLASH)
-
-
-def _name(path: str) -> str:
-    """The last part of a path that is more than a cell's number."""
-    parts = path.split("/")
-    name = next((part for part in reversed(parts) if not part.isdigit()), parts[-1])
-    return name.replace(_SLASH, "/")
-
-
-def _chosen(
-    arrays: dict[str, Variable], source: str, options: Options, notes: list[str]
-) -> dict[str, Variable]:
-    """The arrays that form one record, or a refusal that lists what there is to choose from."""
-    if options.groups:
-        every, arrays = arrays, {}
-        for group in (group.strip("/") for group in options.groups):
-            prefix = escaped(f"{group}/")
-            members = {p: v for p, v in every.items() if escaped(f"{p}/").startswith(prefix)}
-            if not members:
-                raise _choice(f"there is no {group!r}", every, source, suggest(group, every))
-            arrays |= members
-    lengths = {p: max(v.shape) for p, v in arrays.items() if len(v.shape) <= 2 and all(v.shape)}
-    if not lengths:
-        raise InputError(
-            f"{source} has no 1-D or 2-D arrays of samples. Save each channel as a plain numeric "
-            "array (from a MATLAB table or timeseries too)."
-        )
-    timed = [length for p, length in lengths.items() if time_unit_of(_name(p)) is not None]
-    length = max(timed or lengths.values())
-    # Much shorter arrays are settings, such as a filter's coefficients.
-    kept = {p: arrays[p] for p, size in lengths.items() if size > length / 10}
-    if any(lengths[path] != length for path in kept):
-        raise _choice("its arrays differ in length", kept, source)
-    if len({*map(_name, kept)}) < len(kept) and options.names is None:
-        raise _choice("its arrays repeat their names, as separate runs do", kept, source)
-    if len(kept) < len(arrays):
-        others = listing(path for path in arrays if path not in kept)
-        notes.append(f"Left out, as not series of {length} samples: {others}.")
-    return kept
-
-
-def _choice(
-    problem: str, arrays: Mapping[str, Variable], source: str, hint: str = ""
-) -> InputError:
-    held = [f"{path} ({'×'.join(map(str, variable.shape))})" for path, variable in arrays.items()]
-    more = f" and {len(held) - 30} more" if len(held) > 30 else ""
-    return InputError(
-        f"{source}: {problem}. It holds {', '.join(held[:30])}{more}. To choose, "
-        + remedy('group="NAME" or group=["NAME", ...]')
-        + f".{hint}"
-    )
+def _columns(
+    path: str, variable: Variable, several: bool, source: str, options: Options, notes: list[str]
+) -> list[Column]:
+    values = np.asanyarray(variable.data).reshape(variable.shape)
+    name, unit = variable.label, variable.unit
+    if values.ndim == 1:
+        return [to_column(name, values, source, options, unit)]
+    if values.shape[0] < values.shape[1]:
+        values = values.T
+        notes.append(f"Each row of {path!r} is taken as a channel.")
+    check_size(source, columns=values.shape[1])
+    return [
+        to_column(f"{name}_{n}" if several else "", column, source, options, unit)
+        for n, column in enumerate(values.T, 1)
+    ]

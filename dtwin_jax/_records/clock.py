@@ -30,6 +30,17 @@ def elapsed(stamps: np.ndarray) -> Samples:
     return (stamps - stamps[known.argmax()]) / np.timedelta64(1, "s")
 
 
+def origin_of(stamps: np.ndarray) -> float:
+    """The first of the dates in seconds since 1970, or the first of the durations in seconds."""
+    first = stamps[(~np.isnat(stamps)).argmax()]
+    since = first - np.datetime64(0, "s") if stamps.dtype.kind == "M" else first
+    return float(since / np.timedelta64(1, "s"))
+
+
+def rises(values: Samples) -> bool:
+    return bool((values[1:] > values[:-1]).all()) or rounded_step(values) is not None
+
+
 def check_time(time: Samples, label: str, locate: Locate = row_number) -> None:
     finite = np.isfinite(time)
     if not finite.all():

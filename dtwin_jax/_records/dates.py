@@ -62,12 +62,16 @@ def _days(date: str) -> tuple[float, float]:
 
 def stamps_to_seconds(
     stamps: Stamps, day_first: bool | None, what: str, notes: list[str]
-) -> Samples:
-    """Seconds from the first stamp. The order of day and month is asked for only if it matters."""
+) -> tuple[Samples, float]:
+    """Seconds from the first stamp, and that stamp in seconds since 1970 or since midnight.
+
+    The order of day and month is asked for only if it changes the elapsed time.
+    """
     known = ~np.isnan(stamps[:, 2])
     first = stamps[known.argmax()]
     orders = (0, 1) if day_first is None else (0 if day_first else 1,)
-    days = [stamps[:, n] - first[n] for n in orders if not np.isnan(stamps[known, n]).any()]
+    orders = [n for n in orders if not np.isnan(stamps[known, n]).any()]
+    days = [stamps[:, n] - first[n] for n in orders]
     if not days or not np.array_equal(days[0], days[-1], equal_nan=True):
         problem = "can be read with the day or the month first" if days else "do not fit one order"
         raise InputError(
@@ -79,4 +83,6 @@ def stamps_to_seconds(
     if first[0] == 0 and midnights.any():
         seconds += 86400 * np.cumsum(midnights)
         notes.append("The time of day passes midnight, and is counted on into the next day.")
-    return (seconds * 1e9 + (stamps[:, 3] - first[3])) / 1e9
+    day = first[orders[0]] and first[orders[0]] - datetime(1970, 1, 1).toordinal()
+    origin = float(86400 * day + first[2] + first[3] / 1e9)
+    return (seconds * 1e9 + (stamps[:, 3] - first[3])) / 1e9, origin

@@ -1,4 +1,4 @@
-"""One reader for each format that a library parses."""
+"""Formats that a library parses into plain arrays or cells."""
 
 import datetime
 import importlib
@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .arrays import Variable, escaped, flatten, from_frame, from_variables
+from .arrays import from_frame, from_variables
 from .body import Body
 from .cells import Cell
-from .encoding import decode_text
 from .layout import PROBE_ROWS, Row, find_layout
 from .options import Options, check_size
 from .record import listing, remedy, to_seconds
 from .table import Column, Table
 from .units import seconds_in
+from .variables import Variable, escaped, flatten
 
 
-def _require(module: str, extra: str, source: str) -> Any:
+def require(module: str, extra: str, source: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -38,7 +38,7 @@ def _check_unpacked(path: Path, source: str) -> None:
 
 
 def read_excel(path: Path, source: str, options: Options) -> Table:
-    openpyxl = _require("openpyxl", "excel", source)
+    openpyxl = require("openpyxl", "excel", source)
     _check_unpacked(path, source)
     with path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
@@ -105,54 +105,8 @@ def read_numpy(path: Path, source: str, options: Options) -> Table:
     return from_variables(found, source, options, skipped)
 
 
-def read_hdf5(path: Path, source: str, options: Options) -> Table:
-    """Plain HDF5, and MATLAB's version 7.3, which is HDF5 with cells stored as references."""
-    h5py = _require("h5py", "hdf5", source)
-    found: dict[str, Variable] = {}
-    skipped = []
-
-    def visit(name: str, node: Any) -> None:
-        if name.startswith("#"):
-            return
-        attributes = node.attrs
-        if isinstance(node, h5py.Group):
-            for key, value in attributes.items():
-                if isinstance(value, np.number) and not key.startswith("MATLAB"):
-                    found[f"{name}/{key}".lstrip("/")] = Variable(np.asarray(value))
-        elif "pandas_type" in node.parent.attrs:
-            raise InputError(
-                f"{source} is in pandas' own layout. Load it with pandas.read_hdf, and pass the "
-                "frame to read() or save it as Parquet."
-            )
-        elif (
-            node.shape is None
-            # Such data sets name other files, which a record may not make us open.
-            or node.external
-            or node.is_virtual
-            or attributes.get("MATLAB_class") == b"char"
-            or {"MATLAB_empty", "MATLAB_object_decode"} & {*attributes}
-        ):
-            skipped.append(name)
-        elif h5py.check_ref_dtype(node.dtype):
-            check_size(source, columns=node.size + len(found))
-            for n, reference in enumerate(np.ravel(node[()]), 1):
-                visit(f"{name}/{n}", file[reference])
-        elif node.dtype.names:
-            check_size(source, values=node.size * len(node.dtype.names))
-            flatten(node[()], name, found)
-        else:
-            unit = np.ravel(attributes.get("units", attributes.get("unit", "")))[:1].tolist()
-            text = "".join(u.decode(errors="replace") if type(u) is bytes else str(u) for u in unit)
-            found[name] = Variable(node, text)
-
-    with h5py.File(path, "r") as file:
-        visit("", file)
-        file.visititems(visit)
-        return from_variables(found, source, options, skipped)
-
-
 def read_parquet(path: Path, source: str, options: Options) -> Table:
-    with _require("pyarrow.parquet", "parquet", source).ParquetFile(path) as file:
+    with require("pyarrow.parquet", "parquet", source).ParquetFile(path) as file:
         check_size(source, values=file.metadata.num_rows * file.metadata.num_columns)
         return from_frame(file.read().to_pandas(), source, options)
 
@@ -172,26 +126,8 @@ def read_wav(path: Path, source: str, options: Options) -> Table:
     return table
 
 
-def read_tdms(path: Path, source: str, options: Options) -> Table:
-    with path.open("rb") as stream:
-        file = _require("nptdms", "labview", source).TdmsFile.read(stream)
-    if file.file_status.incomplete_final_segment:
-        raise ValueError("its last segment is incomplete")
-    found = {}
-    for channel in (channel for group in file.groups() for channel in group.channels()):
-        about, time = channel.properties, None
-        if "wf_increment" in about:
-            time = about.get("wf_start_offset", 0.0) + about["wf_increment"] * np.arange(
-                len(channel)
-            )
-        unit = str(about.get("unit_string", ""))
-        name = f"{escaped(channel.group_name)}/{escaped(channel.name)}"
-        found[name] = Variable(channel[:], unit, time)
-    return from_variables(found, source, options)
-
-
 def read_uff(path: Path, source: str, options: Options) -> Table:
-    file = _require("pyuff", "uff", source).UFF(str(path))
+    file = require("pyuff", "uff", source).UFF(str(path))
     with path.open("rb") as stream:
         stream.seek(max(0, path.stat().st_size - 200))
         if not stream.read().rstrip(b" \r\n\0\x1a").endswith(b"    -1"):
@@ -209,7 +145,7 @@ def read_uff(path: Path, source: str, options: Options) -> Table:
         count, unit = entry["num_pts"], entry["ordinate_axis_units_lab"].strip()
         if len(entry["data"]) < count:
             raise ValueError(f"data set {n} has {len(entry['data'])} of its {count} values")
-        time, _ = to_seconds(entry["x"][:count], "abscissa", _abscissa_unit(entry), source)
+        time = to_seconds(entry["x"][:count], "abscissa", _abscissa_unit(entry), source)[0]
         name = label if distinct else f"set{n}"
         found[name] = Variable(entry["data"][:count], unit.replace("NONE", ""), time)
     table = from_variables(found, source, options)
@@ -223,42 +159,3 @@ def read_uff(path: Path, source: str, options: Options) -> Table:
 def _abscissa_unit(entry: dict[str, Any]) -> str:
     unit = entry["abscissa_axis_units_lab"].strip()
     return unit if seconds_in(unit) else "s"
-
-
-def read_lvm(path: Path, source: str, options: Options) -> Table:
-    # The library's own `read` would load a pickle that lies beside the file.
-    text = decode_text(path.read_bytes(), source, options.encoding)
-    # LabVIEW ends every line, and the library would pad a broken one.
-    if not text.endswith("\n"):
-        raise ValueError(f"line {len(text.splitlines())}, the last, does not end")
-    content = _require("lvm_read", "labview", source).read_str(text.rstrip("\n") + "\n")
-    found, count = {}, content["Segments"]
-    layout = content.get("X_Columns", "One")
-    for number in range(count):
-        segment = content[number]
-        data, names = segment["data"], segment["Channel names"]
-        channels = [n for n, name in enumerate(names) if name not in ("X_Value", "Comment")]
-        for order, n in enumerate(channels):
-            # With a time column for each channel, the header too has two cells for each.
-            cell = 2 * order if layout == "Multi" else order
-            if layout == "No":
-                time = segment["X0"][cell] + segment["Delta_X"][cell] * np.arange(len(data))
-            else:
-                time, _ = to_seconds(
-                    data[:, n - 1 if layout == "Multi" else 0], "X_Value", "s", source
-                )
-            unit = "".join(segment.get("Y_Unit_Label", [])[cell : cell + 1])
-            found.setdefault(escaped(names[n]), []).append(Variable(data[:, n], unit, time))
-    variables = {}
-    for name, parts in found.items():
-        time = np.concatenate([part.time for part in parts])
-        # Segments that follow on are one run, written in pieces.
-        if len(parts) == 1 or (np.diff(time) > 0).all():
-            values = np.concatenate([part.data for part in parts])
-            variables[name] = Variable(values, parts[0].unit, time)
-        else:
-            variables |= {f"segment{n}/{name}": part for n, part in enumerate(parts, 1)}
-    table = from_variables(variables, source, options)
-    if any(np.isnan(variable.data).any() for variable in variables.values()):
-        table.notes.append("Cells that are absent or hold no number are read as missing samples.")
-    return table

@@ -1,18 +1,21 @@
 """MAT files before version 7.3, parsed in a child process: a damaged one can crash SciPy."""
 
+import contextlib
 import io
 import math
 import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._errors import InputError
-from .arrays import Variable, flatten, from_variables
+from .arrays import from_variables
 from .options import Options, check_size
 from .table import Table
+from .variables import Variable, flatten, with_texts
 
 _REFUSED = 2
 
@@ -28,26 +31,47 @@ def read_matlab(path: Path, source: str, options: Options) -> Table:
         failure = InputError if child.returncode == _REFUSED else ValueError
         raise failure(complaint or "its parser crashed")
     stream = io.BytesIO(child.stdout)
-    names, skipped = np.load(stream).tolist(), np.load(stream).tolist()
+    names, skipped, texts = (np.load(stream).tolist() for _ in range(3))
     found = {name: Variable(np.load(stream)) for name in names}
+    found = with_texts(found, dict(zip(skipped, texts, strict=True)))
     return from_variables(found, source, options, skipped)
 
 
 def convert() -> None:
-    """In the child: write the names of numeric and other variables, then the numbers, as NPY."""
-    from scipy.io import loadmat, whosmat
-
+    """In the child: write as NPY the names of numeric and other variables, texts, and numbers."""
     _, path, source = sys.argv
     with open(path, "rb") as file:
         try:
-            check_size(source, values=sum(math.prod(shape) for _, shape, _ in whosmat(file)))
+            found = flatten(_load(file, source), "", {})
         except InputError as error:
             print(error, file=sys.stderr)
             sys.exit(_REFUSED)
-        content = {name: v for name, v in loadmat(file).items() if not name.startswith("__")}
-    found = flatten(content, "", {})
     numeric = {name: v.data for name, v in found.items() if v.data.dtype.kind in "biufc"}
-    for array in ([*numeric], [name for name in found if name not in numeric], *numeric.values()):
+    others = {name: v.data for name, v in found.items() if name not in numeric}
+    texts = [str(v.flat[0]) if v.dtype.kind == "U" and v.size == 1 else "" for v in others.values()]
+    for array in ([*numeric], [*others], texts, *numeric.values()):
         # NumPy cannot write straight to a pipe.
         np.save(buffer := io.BytesIO(), array, allow_pickle=False)
         sys.stdout.buffer.write(buffer.getbuffer())
+
+
+def _load(file: BinaryIO, source: str) -> dict[str, Any]:
+    """The variables, with None for each object, such as a date or a table."""
+    from scipy.io import loadmat, matlab, whosmat
+
+    # SciPy cannot list a file that holds an object, so each variable is listed by itself.
+    modern = matlab.matfile_version(file)[0] == 1
+    parts = [part for _, part in matlab.varmats_from_mat(file)] if modern else [file]
+    content, values = {}, 0
+    for part in parts:
+        with contextlib.suppress(TypeError):
+            values += sum(math.prod(shape) for _, shape, sort in whosmat(part) if sort != "sparse")
+        check_size(source, values=values)
+        part.seek(0)
+        for name, value in loadmat(part).items():
+            if isinstance(value, matlab.MatlabOpaque):
+                own = value.flat[0][0]
+                content[own.decode(errors="replace") if isinstance(own, bytes) else name] = None
+            elif not name.startswith("__"):
+                content[name] = value
+    return content

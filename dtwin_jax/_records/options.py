@@ -26,6 +26,7 @@ class Options:
     encoding: str | None
     decimal: str | None
     day_first: bool | None
+    wrapped: bool | None
 
     def __post_init__(self) -> None:
         if self.rate is not None:
@@ -47,6 +48,7 @@ class Options:
             "encoding": (_is_encoding(self.encoding), 'an encoding such as "utf-8" or "cp1252"'),
             "decimal": (isinstance(self.decimal, str) and self.decimal in (".", ","), '"." or ","'),
             "day_first": (isinstance(self.day_first, bool), "true or false"),
+            "wrapped": (isinstance(self.wrapped, bool), "true or false"),
         }
         for name, (valid, wanted) in rules.items():
             if getattr(self, name) is not None and not valid:

@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,25 +14,35 @@ import numpy as np
 
 from .._errors import InputError, suggest
 from . import formats
-from .arrays import flatten, from_frame, from_variables
+from .arrays import from_frame, from_variables
+from .assembly import assemble
+from .hdf5 import read_hdf5
+from .labview import read_lvm, read_tdms
 from .matlab import read_matlab
+from .mdf import read_mdf
+from .merging import merge
+from .mseed import read_mseed
+from .openfast import read_openfast
 from .options import MAX_BYTES, Options, check_size
 from .record import Record
-from .table import Table, assemble
+from .table import Table
 from .text import read_text
+from .variables import flatten
 
 Reader = Callable[[Path, str, Options], Table]
 
 # Files are told by their first bytes, since extensions such as .dat and .xls mislead.
 _SIGNATURES: tuple[tuple[bytes, str, Reader], ...] = (
-    (rb"\x89HDF|MATLAB 7\.3|.{512}\x89HDF", "HDF5", formats.read_hdf5),
+    (rb"\x89HDF|MATLAB 7\.3|.{512}\x89HDF", "HDF5", read_hdf5),
     (rb"MATLAB.{118}(\0\x01IM|\x01\0MI)", "MAT", read_matlab),
     (rb"\x93NUMPY", "NumPy", formats.read_numpy),
     (rb"PAR1[\0-\x1f]", "Parquet", formats.read_parquet),
     (rb"(RIFF|RIFX|RF64)....WAVE", "WAV", formats.read_wav),
-    (rb"TDSm", "TDMS", formats.read_tdms),
-    (rb"(\xef\xbb\xbf)?LabVIEW Measurement", "LVM", formats.read_lvm),
+    (rb"TDSm", "TDMS", read_tdms),
+    (rb"(\xef\xbb\xbf)?LabVIEW Measurement", "LVM", read_lvm),
     (rb"\s*    -1 *\r?\n +\d+b?\s", "UFF", formats.read_uff),
+    (rb"(MDF     |UnFinMF )\d\.\d", "MDF", read_mdf),
+    (rb"MS\x03|[\d \0]{6}[DRQM][ \0][ -~\0]{12}(\x07.|.\x07|\x08.|.\x08)", "miniSEED", read_mseed),
 )
 _UNREADABLE = (
     (rb"\xd0\xcf\x11\xe0", "an old or encrypted Excel workbook. Save it as plain xlsx or as CSV"),
@@ -52,22 +63,45 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     day_first: bool | None = None,
+    wrapped: bool | None = None,
+    offsets: Sequence[float] | None = None,
 ) -> Record:
     """Read a record from a file, a pandas frame, a mapping of arrays or an array.
 
-    Files may be delimited text, xlsx, MAT, NPZ, HDF5, Parquet, UFF 58, TDMS, LVM or WAV. What was
-    skipped, assumed or repaired is listed in the record's `notes`. The options settle what a file
-    leaves open:
+    Files may be delimited text, xlsx, MAT, NPZ, HDF5, Parquet, UFF 58, TDMS, LVM, WAV, miniSEED,
+    MDF or OpenFAST's binary output. A list of files or records is merged by their clocks into one.
+    What was skipped, assumed or repaired is listed in the record's `notes`. The options settle
+    what a file leaves open:
 
     - `rate`: samples per second, where there is no time column.
     - `time`: the time column's name, or False if there is none.
     - `time_unit`: the unit of that column: "ns", "us", "ms", "s", "min", "h" or "d".
     - `names`: a name for each column, in place of the file's.
-    - `group`: the sheet, group or variable to read, or a list of groups and variables.
+    - `group`: the sheet, run, group or variable to read, or a list of groups and variables.
     - `encoding`, `decimal`: the code page of text, and its decimal mark, "." or ",".
     - `day_first`: whether 01/02/2025 is in February.
+    - `wrapped`: whether the values along each line of text are one series.
+    - `offsets`: for each of a list, the second at which its time is 0, in place of its dates.
     """
-    options = Options(rate, time, time_unit, names, group, encoding, decimal, day_first)
+    options = Options(rate, time, time_unit, names, group, encoding, decimal, day_first, wrapped)
+    listed = isinstance(source, (list, tuple)) and len(source) > 0
+    if listed and all(isinstance(each, (str, os.PathLike, Record)) for each in source):
+        records = [_part(each, options) for each in source]
+        return records[0] if len(records) == 1 and offsets is None else merge(records, offsets)
+    if offsets is not None:
+        raise InputError("The option offsets is for a list of records to merge. Leave it out.")
+    return _read(source, options)
+
+
+def _part(source: Any, options: Options) -> Record:
+    """One of several records. The rate is for those that have no time of their own."""
+    record = source if isinstance(source, Record) else _read(source, replace(options, rate=None))
+    if record.time is None and options.rate is not None:
+        return record.with_rate(options.rate)
+    return record
+
+
+def _read(source: Any, options: Options) -> Record:
     if isinstance(source, (str, os.PathLike)):
         path = Path(os.path.expanduser(source))
         label = path.name or str(path)
@@ -97,8 +131,6 @@ def _read_file(path: Path, source: str, options: Options) -> Table:
             check_size(source, size=path.stat().st_size)
             binary = _format(file.read(1024), path, source)
             if binary is None:
-                if options.group is not None:
-                    raise InputError(f"{source} is text, which has no groups. Leave group out.")
                 file.seek(0)
                 return read_text(file, source, options)
     except OSError as error:
@@ -146,6 +178,8 @@ def _format(head: bytes, path: Path, source: str) -> tuple[str, Reader] | None:
     # Version 4 of MAT has no signature.
     if path.suffix.lower() == ".mat" and b"\0" in head[:4]:
         return "MAT", read_matlab
+    if path.suffix.lower() == ".outb" and re.match(rb"[\x01-\x04]\0", head):
+        return "OpenFAST output", read_openfast
     return None
 
 

@@ -1,8 +1,10 @@
 """The record: named channels on one time axis."""
 
+import contextlib
 import math
 import numbers
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -11,8 +13,17 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, suggest
-from .clock import Locate, Samples, check_time, checked_rate, elapsed, rounded_step, row_number
-from .units import seconds_in, time_unit_of
+from .clock import (
+    Locate,
+    Samples,
+    check_time,
+    checked_rate,
+    elapsed,
+    origin_of,
+    rounded_step,
+    row_number,
+)
+from .units import mentions_time, seconds_in
 from .writer import write_table
 
 
@@ -41,6 +52,8 @@ class Record:
     constants: Mapping[str, float]
     source: str
     notes: tuple[str, ...]
+    _origin: float | None  # when its time is 0, in seconds since 1970 or since midnight
+    _clock: str | None  # the column that the time came from
 
     def __init__(
         self,
@@ -57,13 +70,14 @@ class Record:
             name: as_samples(values, f"{label}: the channel {name!r}")
             for name, values in _checked_mapping(channels, object, "channels", "arrays").items()
         }
+        origin = None
         if time is not None:
-            time = as_samples(time, f"{label}: the time", dates=True)
+            time, origin = _as_time(time, f"{label}: the time")
         units = _checked_mapping({} if units is None else units, str, "units", "text")
         constants = _checked_mapping(
             {} if constants is None else constants, numbers.Real, "constants", "numbers"
         )
-        record = adopt(time, columns, units, constants, str(source))
+        record = adopt(time, columns, units, constants, str(source), (), origin)
         vars(self).update(vars(record if rate is None else record.with_rate(rate)))
 
     def __len__(self) -> int:
@@ -89,7 +103,7 @@ class Record:
     def __reduce__(self) -> tuple[Any, ...]:
         # Mapping proxies can be neither copied nor sent to another process.
         mappings = dict(self.channels), dict(self.units), dict(self.constants)
-        return adopt, (self.time, *mappings, self.source, self.notes)
+        return adopt, (self.time, *mappings, self.source, self.notes, self._origin, self._clock)
 
     def between(self, start: float | None = None, stop: float | None = None) -> "Record":
         """The samples with `start` <= time < `stop`, in seconds. Their times are unchanged."""
@@ -129,10 +143,13 @@ class Record:
 
     def with_time(self, column: str) -> "Record":
         """Take the channel `column` as the time, converted from its unit to seconds."""
+        if column == self._clock:
+            return self
         unit = self.units.get(column, "")
-        time, notes = to_seconds(self[column], column, unit, self._label)
+        time, origin, notes = to_seconds(self[column], column, unit, self._label)
         rest = {name: values for name, values in self.channels.items() if name != column}
-        return self._with(time, rest, *notes)
+        remarks = (*self.notes, *notes)
+        return adopt(time, rest, self.units, self.constants, self.source, remarks, origin, column)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the time, the channels and their units as CSV, at full precision."""
@@ -149,8 +166,9 @@ class Record:
     def _label(self) -> str:
         return self.source or "The record"
 
-    def _with(self, time: Samples, channels: Mapping[str, Samples], *notes: str) -> "Record":
-        return adopt(time, channels, self.units, self.constants, self.source, self.notes + notes)
+    def _with(self, time: Samples, channels: Mapping[str, Samples]) -> "Record":
+        kept = self.units, self.constants, self.source, self.notes, self._origin, self._clock
+        return adopt(time, channels, *kept)
 
 
 def adopt(
@@ -160,6 +178,8 @@ def adopt(
     constants: Mapping[str, float],
     source: str,
     notes: tuple[str, ...] = (),
+    origin: float | None = None,
+    clock: str | None = None,
     locate: Locate = row_number,
 ) -> Record:
     """Check float64 arrays that nobody else will write to, and make them a record, uncopied."""
@@ -194,15 +214,26 @@ def adopt(
         constants=MappingProxyType({name: float(value) for name, value in constants.items()}),
         source=source,
         notes=notes,
+        _origin=origin,
+        _clock=clock,
     )
     return record
 
 
-def as_samples(values: Any, what: str, dates: bool = False) -> Samples:
-    """A float64 copy of a 1-D array of real numbers, or of dates if those are allowed."""
+def _as_time(values: Any, what: str) -> tuple[Samples, float | None]:
+    """Numbers, dates or durations as seconds, with the origin of the latter two."""
+    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+        values = values.to_numpy(dtype="datetime64[ns]")
+    with contextlib.suppress(TypeError, ValueError):  # as_samples says what is wrong
+        array = np.asarray(values)
+        if array.ndim == 1 and array.dtype.kind in "mM":
+            return (elapsed(array), origin_of(array)) if len(array) else (np.empty(0), None)
+    return as_samples(values, what), None
+
+
+def as_samples(values: Any, what: str) -> Samples:
+    """A float64 copy of a 1-D array of real numbers."""
     try:
-        if dates and getattr(getattr(values, "dtype", None), "tz", None) is not None:
-            values = values.to_numpy(dtype="datetime64[ns]")
         array = np.asarray(values)
         if array.ndim == 1 and array.dtype.kind in "biufO":
             samples = array.astype(float)
@@ -213,28 +244,36 @@ def as_samples(values: Any, what: str, dates: bool = False) -> Samples:
         raise InputError(f"{what} is not an array of numbers ({error}). Convert it.") from error
     if array.ndim != 1:
         raise InputError(f"{what} has the shape {array.shape}. Give a 1-D array.")
-    if dates and array.dtype.kind in "mM":
-        return elapsed(array) if len(array) else np.empty(0)
     raise InputError(f"{what} holds values of type {array.dtype}. Give real numbers.")
 
 
-def to_seconds(stamps: Samples, name: str, unit: str, label: str) -> tuple[Samples, list[str]]:
-    """The time column `name` in seconds, with rounding undone, and notes on what was done."""
-    unit = unit or time_unit_of(name) or ""
-    scale = seconds_in(unit or "s")
-    setting = "To name its unit (ns, us, ms, s, min, h or d), " + remedy('time_unit="ms"') + "."
-    if scale is None:
-        raise InputError(f"{label}: the time {name!r} is in {unit!r}, no unit of time. {setting}")
+def to_seconds(
+    stamps: Samples, name: str, unit: str, label: str
+) -> tuple[Samples, float | None, list[str]]:
+    """The time column `name` in seconds, with rounding undone, its origin, and notes on both."""
+    unit, origin = _without_epoch(unit or mentions_time(name) or "")
     start = float(stamps[0])
-    if not unit and 1e11 < start < math.inf:
-        raise InputError(
-            f"{label}: the time {name!r} starts at {start:.15g}, too late for seconds. {setting}"
-        )
     notes = []
+    setting = "To name its unit (ns, us, ms, s, min, h or d), " + remedy('time_unit="UNIT"') + "."
+    if not unit and 1e11 < start < math.inf:
+        unit = _epoch_unit(stamps)
+        if not unit:
+            raise InputError(
+                f"{label}: the time {name!r} starts at {start:.15g}, too late for seconds. "
+                + setting
+            )
+        notes.append(f"The time {name!r} is taken as {unit} since 1970, by its size. {setting}")
+    scale = seconds_in(unit or "s")
+    if scale is None:
+        raise InputError(
+            f"{label}: the time {name!r} is in {unit!r}, no unit of time. {setting} If it counts "
+            "samples, set time=false and the rate."
+        )
     step = rounded_step(stamps)
     # Doubles cannot hold fine steps beside the decades since 1970.
     if 1e8 < start * scale < math.inf:
         notes.append(f"The time {name!r} is counted from its first value, {start:.15g}.")
+        origin = (origin or 0.0) + start * scale.numerator / scale.denominator
         stamps, start = stamps - start, 0.0
     if step is not None:
         notes.append(
@@ -246,7 +285,28 @@ def to_seconds(stamps: Samples, name: str, unit: str, label: str) -> tuple[Sampl
         stamps = stamps * scale.numerator / scale.denominator
     elif not unit and len(stamps) > 1 and (stamps[:1000] == np.round(stamps[:1000])).all():
         notes.append(f"The time {name!r} is in whole numbers, taken as seconds. {setting}")
-    return stamps, notes
+    return stamps, origin, notes
+
+
+def _without_epoch(unit: str) -> tuple[str, float | None]:
+    """NetCDF's "seconds since 2020-01-31" as a unit and an origin."""
+    match = re.fullmatch(r"(\w+) since (\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::[\d.]+)?)?)?.*", unit)
+    if match is None:
+        return unit, None
+    try:
+        return match[1], origin_of(np.array([match[2]], "datetime64[us]")) if match[2] else None
+    except ValueError:
+        return match[1], None
+
+
+def _epoch_unit(stamps: Samples) -> str:
+    """The unit in which the stamps fall in this century; none if they may count from a restart."""
+    step = np.median(np.diff(stamps[:1000])) if len(stamps) > 1 else 0.0
+    for unit, ticks in (("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
+        # A finer clock that started hours or days ago looks the same, but for its long steps.
+        if 9.4e8 < stamps[0] / ticks < 4.1e9 and (unit == "ns" or step <= 1.5 * ticks):
+            return unit
+    return ""
 
 
 def _checked_mapping(mapping: Any, kind: type, what: str, kinds: str) -> dict[str, Any]:

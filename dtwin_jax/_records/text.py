@@ -4,23 +4,30 @@ import csv
 import io
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from .._errors import InputError
+from .beside import settings_beside
 from .body import Body
 from .cells import kind
 from .encoding import FALLBACK, detect_encoding
+from .heading import Heading, read_heading
 from .layout import PROBE_ROWS, Layout, Row, find_layout
 from .options import MAX_LINE, Options
 from .record import remedy
+from .runs import one_run
 from .table import Table
+from .units import mentions_time, split_heading
+from .wrapped import is_wrapped, read_wrapped
 
 BLOCK = 1 << 20
 # A spreadsheet's #N/A, #DIV/0! or ##### is a cell, not a comment.
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t])#*|%+|//|```.*)")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t])#*|%+|!+|//|```.*)")
 # Between spaces, a cell is a quotation, a date with its time, a name with its unit, or a word.
 _SPACED = re.compile(
     r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M)?|[^\W\d]\S* [\[(][^\])]{0,40}[\])]|\S+)'
@@ -37,26 +44,75 @@ def read_text(file: BinaryIO, source: str, options: Options) -> Table:
         lines: list[str] = []
         while len(lines) < PROBE_ROWS and (block := next(blocks, None)) is not None:
             lines += block
-        probe = lines[:PROBE_ROWS]
-        delimiter = _delimiter(probe, options)
-        rows = [_row(number, line, delimiter) for number, line in enumerate(probe, 1)]
-        layout = find_layout(rows, source, options, "line", aligned=delimiter is not None)
-        _check_commas(layout, rows, delimiter, source, options)
-        body = Body(layout, source, options, "line")
-        if not options.encoding and encoding == FALLBACK:
-            body.notes.append(
-                "The file is not UTF-8, and was read as Western European (cp1252). If names or "
-                "units look wrong, " + remedy('encoding="cp1251" or the like') + "."
+        if is_wrapped(lines[:PROBE_ROWS], options):
+            table = read_wrapped(
+                itertools.chain(lines, itertools.chain.from_iterable(blocks)), source
             )
-        number, tail = layout.start, []
-        for block in itertools.chain([lines[layout.start - 1 :]], blocks):
-            _add(body, number, block, delimiter)
-            number, tail = number + len(block), (tail + block[-20:])[-20:]
+        else:
+            table = _read_table(lines, blocks, source, options)
+    if not options.encoding and encoding == FALLBACK:
+        table.notes.append(
+            "The file is not UTF-8, and was read as Western European (cp1252). If names or "
+            "units look wrong, " + remedy('encoding="cp1251" or the like') + "."
+        )
+    return one_run(table, source, options)
+
+
+def _read_table(
+    lines: list[str], blocks: Iterator[list[str]], source: str, options: Options
+) -> Table:
+    """`lines` are the first of the file, and `blocks` yields the rest."""
+    delimiter = _delimiter(lines[:PROBE_ROWS], options)
+    layout, heading = _layout(lines, delimiter, source, options)
+    body = Body(layout, source, options, "line")
+    number, tail = layout.start, []
+    for block in itertools.chain([lines[layout.start - 1 :]], blocks):
+        _add(body, number, block, delimiter)
+        number, tail = number + len(block), (tail + block[-20:])[-20:]
     # A cut within the last number leaves a valid row, and only its length tells.
     lengths = [len(cells[-1]) for line in tail if (cells := _split(line, delimiter))]
     if tail[-1] and len(lengths) > 5 and lengths[-1] < min(lengths[:-1]) - 1:
         body.notes.append(f"Line {number - 1}, the last, may be cut short: check its last value.")
-    return body.table()
+    return replace(body.table(), heading=heading)
+
+
+def _layout(
+    lines: list[str], delimiter: str | None, source: str, options: Options
+) -> tuple[Layout, Heading]:
+    """The layout and the heading. Settings beside the data are taken out of `lines`."""
+    rows = [_row(number, line, delimiter) for number, line in enumerate(lines[:PROBE_ROWS], 1)]
+    if delimiter is None:
+        rows = _with_spaced_names(rows, lines)
+    elif beside := settings_beside(rows):
+        for old, new in zip(rows, beside.rows, strict=True):
+            if old != new:
+                lines[new.number - 1] = delimiter.join(f'"{c}"' if c else "" for c in new.cells)
+        layout = find_layout(beside.rows, source, options, "line")
+        headings = [beside.headings.get(n, "") for n in range(len(layout.headings))]
+        notes = [f"Skipped beside the table: {len(beside.settings)} setting(s)."]
+        return replace(layout, headings=headings, notes=notes), read_heading(beside.settings, ",")
+    layout = find_layout(rows, source, options, "line", aligned=delimiter is not None)
+    _check_commas(layout, rows, delimiter, source, options)
+    # Rigol's scopes head two empty columns Start and Increment, and put the values below.
+    pairs = zip(layout.headings, layout.units, layout.kinds, strict=True)
+    settings = [f"{name} = {value}" for name, value, sort in pairs if sort == "other" and value]
+    decimal = "," if "," in layout.decimals else "."
+    return layout, read_heading(lines[: layout.start - 1] + settings, delimiter, decimal)
+
+
+def _with_spaced_names(rows: list[Row], lines: list[str]) -> list[Row]:
+    """The rows, with a header such as `Test Time   Axial Load` split only at its wide spaces."""
+    width = Counter(len(row.cells) for row in rows[len(rows) // 2 :] if row.cells).most_common(1)
+    for n, row in enumerate(rows):
+        if width and len(row.cells) > width[0][0] > 1:
+            comment = _COMMENT.match(lines[n])
+            names: list[Any] = re.split(
+                r"\s{2,}|\t", lines[n][comment.end() if comment else 0 :].strip()
+            )
+            timed = mentions_time(split_heading(names[0])[0]) is not None
+            if timed and len(names) == width[0][0] and {*map(kind, names)} == {"word"}:
+                rows[n] = row._replace(cells=names)
+    return rows
 
 
 def _blocks(stream: io.TextIOWrapper, source: str) -> Iterator[list[str]]:
@@ -68,7 +124,7 @@ def _blocks(stream: io.TextIOWrapper, source: str) -> Iterator[list[str]]:
         if "\0" in text.rstrip("\0"):
             raise InputError(
                 f"{source} holds binary data, and is in no format that can be read. Export it as "
-                "CSV, xlsx, MAT, NPZ, HDF5, Parquet, UFF 58, TDMS, LVM or WAV."
+                "CSV, xlsx, MAT, NPZ, HDF5, Parquet, UFF 58, TDMS, LVM, WAV, miniSEED or MDF."
             )
         rest = rest.rstrip("\0\x1a")
         if max(map(len, [rest, *lines[:1]])) > MAX_LINE:
@@ -132,7 +188,7 @@ def _check_commas(
 def _add(body: Body, first: int, lines: list[str], delimiter: str | None) -> None:
     numbers: Any = range(first, first + len(lines))
     text = "\n".join(lines)
-    if not all(map(str.strip, lines)) or any(mark in text for mark in ("#", "%", "//", "`")):
+    if not all(map(str.strip, lines)) or any(mark in text for mark in ("#", "%", "!", "//", "`")):
         kept = [i for i, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)]
         numbers, lines = np.array(kept) + first, [lines[i] for i in kept]
     if not lines:

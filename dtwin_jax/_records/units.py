@@ -20,6 +20,15 @@ _TIME_WORDS = (
     "|tid|czas|время|时间|時間"
 )
 _TIME_NAME = re.compile(rf"(?:{_TIME_WORDS})(?:(?:[ _]in[ _]|\s*[_/, ]\s*)(\w+))?", re.IGNORECASE)
+_TIME_WORD = re.compile(rf"{_TIME_WORDS}|ts|clock|\w*(?:zeit|time|timestamp)", re.IGNORECASE)
+_WORDS = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*")
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-1%]|(?:[numμµckM]?(?:m|s|g|N|V|A|Pa|Hz|Nm|rad|bar|W|K|°[CF]?|deg|rpm|in|lbf"
+    r"|sec|[Vv]olts?)(?:\^?-?\d|[²³])?[-/*·. ]?){1,4}"
+    r"|(?i:newtons?|amps?|amperes?|met(?:er|re)s?|(?:micro|[uμµ])?(?:strain|ε)|deg(?:rees?)? ?[cf]?"
+    r"|counts?|cycles|segments|kips?|lbs?|kgf|psi|ksi|ft|gal|sequence)|TS|RN|G"
+)
+_AFTER_UNIT = re.compile(r"(.*[\])]) (?:Run #\d+)")
 _FUNCTIONS = {"abs", "sign", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "min", "max"}
 _BRACKETED = re.compile(r"(.*?\S)(\s*)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
 _PLAIN = str.maketrans(
@@ -33,6 +42,8 @@ def split_heading(heading: str) -> tuple[str, str]:
     text = " ".join(unicodedata.normalize("NFC", heading).translate(_PLAIN).split())
     if text.count('"') == 1:  # x" is how x'' is often typed
         text = text.replace('"', "''")
+    if len(text) < 200 and (run := _AFTER_UNIT.fullmatch(text)):
+        return text, split_heading(run[1])[1]
     match = _BRACKETED.fullmatch(text) if len(text) < 200 else None
     if match is None:
         return text, ""
@@ -57,3 +68,20 @@ def time_unit_of(name: str) -> str | None:
     if match is None or (match[1] and not seconds_in(match[1])):
         return None
     return match[1] or ""
+
+
+def mentions_time(name: str) -> str | None:
+    """As `time_unit_of`, for any name with a word for time in it, such as `TestTimeMs`."""
+    if (unit := time_unit_of(name)) is not None:
+        return unit
+    words = _WORDS.findall(name)
+    units = [word for word in words if seconds_in(word) and word not in ("d", "D", "S", "H")]
+    # T1 is as likely a temperature, and acc_t or x_ms anything.
+    timely = any(len(word) > 1 and _TIME_WORD.fullmatch(word) for word in words)
+    if timely or words[:1] == ["t"] or any(len(unit) > 4 for unit in units):
+        return "".join(units[-1:])
+    return None
+
+
+def is_unit(text: str) -> bool:
+    return len(text) < 40 and bool(_UNIT.fullmatch(text) or seconds_in(text))
