@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy import interpolate
 
-from ._errors import Caveat, InputError, check_keys
-from ._model import Column, Model, columns_of, layout_of, physics_of, tables_of
-from ._records import Record, read
+from ._errors import Caveat, InputError, check_keys, one_of
+from ._inputs import SHAPES
+from ._model import Column, Model, columns_of, is_plain, layout_of, physics_of, tables_of, units_of
+from ._records import Record, read, usual_step
 from ._terms import affine_form, normalise, show, symbol
 
 Source = Record | str | os.PathLike[str] | Any  # or whatever `read` takes
 
 _SPAN_KEYS = ("start", "stop")
+_LOST_SAMPLE = 1.5  # times the usual step
 _NOT_SI = ("mm", "cm", "um", "µm", "μm", "in", "ft", "kN", "lbf", "g", "deg", "°", "rpm", "mV")
 
 
@@ -35,6 +38,11 @@ class Series:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def step(self) -> float:
+        """The usual step, which is the fastest sensor's where the sensors' clocks interleave."""
+        return usual_step(self.time, self.values.T)
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -45,11 +53,19 @@ class Observations:
     caveats: tuple[Caveat, ...]
 
 
+def reading_options(model: Model) -> dict[str, Any]:
+    """The keywords of `read` that the model file's `[record]` table sets."""
+    table = tables_of(model).get("record") or {}
+    check_keys(table, [*list(inspect.signature(read).parameters)[1:], *_SPAN_KEYS], "[record]")
+    return {key: value for key, value in table.items() if key not in _SPAN_KEYS}
+
+
 def prepared(model: Model, source: Source, rate: float | None = None, span: bool = True) -> Record:
     """A timed record, read and cut as the model file's `[record]` table says."""
-    options = dict(tables_of(model).get("record") or {})
-    check_keys(options, [*list(inspect.signature(read).parameters)[1:], *_SPAN_KEYS], "[record]")
-    start, stop = (options.pop(key, None) for key in _SPAN_KEYS)
+    options = reading_options(model)
+    start, stop = map((tables_of(model).get("record") or {}).get, _SPAN_KEYS)
+    if not isinstance(source, (list, tuple)):
+        options.pop("offsets", None)  # they were for the files that this one was merged from
     rate = options.get("rate") if rate is None else rate
     if isinstance(source, Record):
         record = source if rate is None else source.with_rate(rate)
@@ -93,7 +109,8 @@ def observe(model: Model, records: Sequence[Record], need_sensors: bool = True) 
         absent = (None, np.full(len(record), np.nan))
         values = [found.get(name, absent)[1] for name in sensors]
         columns = (np.array(each).reshape(len(each), len(record)).T for each in (inputs, values))
-        series.append(_without_empty_rows(model, Series(source, np.asarray(record.time), *columns)))
+        whole = Series(source, np.asarray(record.time), *columns)
+        series.append(_without_empty_rows(model, _with_inputs_between(model, whole, caveats)))
         if gaps := sum(int(np.isnan(column).sum()) for _, column in found.values()):
             message = (
                 f"{source}: {gaps} sensor samples are NaN or empty, and count as not measured."
@@ -123,24 +140,14 @@ def _match(
             continue
         seen.add(key)
         column = known[key]
-        scale, shift = column.calibration({**record.constants, **model.parameters})
-        expression, samples = column.expression(physics_of(model)), scale * record[name] + shift
+        expression = column.expression(physics_of(model))
+        scale, shift = _calibration(model, column, record, name, source, caveats)
+        samples = scale * record[name] + shift
         form = dict(affine_form(expression) or ())
         constant = form.pop("", 0.0)
         if len(form) == 1:
             ((variable, weight),) = form.items()
-            expression, samples, scale = (
-                symbol(variable),
-                (samples - constant) / weight,
-                scale / weight,
-            )
-        unit = record.units.get(name, "")
-        if scale == 1 and unit.split("/")[0] in _NOT_SI:
-            message = (
-                f"{source}: the column {name} is in {unit}, and is used as it stands. If the model "
-                "is in other units, give the column a scale under [columns]."
-            )
-            caveats.append(Caveat("units", message))
+            expression, samples = symbol(variable), (samples - constant) / weight
         title = show(expression)
         if title in found and title in model.inputs:
             raise InputError(f"{source} has two columns for the input {title}. Rename one.")
@@ -158,15 +165,75 @@ def _match(
     return found
 
 
+def _calibration(
+    model: Model, column: Column, record: Record, name: str, source: str, caveats: list[Caveat]
+) -> tuple[float, float]:
+    """A scale, or a factor in what the column measures, is the user's own conversion."""
+    scale, shift = column.calibration({**record.constants, **model.parameters})
+    expression, units = column.expression(physics_of(model)), units_of(model)
+    unit, stated = column.unit or record.units.get(name, ""), units.of(expression) is not None
+    if scale != 1 or not unit:
+        return scale, shift
+    if not is_plain(expression):
+        if not stated or len(expression.free_symbols) == 1:
+            return scale, shift
+        doubt = "What it measures has factors, so give it a scale under [columns] if it needs one."
+    elif line := units.conversion(unit, expression, f"{source}: the column {name}"):
+        return line[0], line[1] + shift
+    elif stated:
+        doubt = 'That unit is not known: spell it under [columns], as unit = "m/s^2".'
+    elif column.unit or unit.split("/")[0] in _NOT_SI:
+        doubt = 'To have it converted, state the model\'s units under [units], as x = "m".'
+    else:
+        return scale, shift
+    message = f"{source}: the column {name} is in {unit}, and is used as it stands. {doubt}"
+    caveats.append(Caveat("units", message))
+    return scale, shift
+
+
 def _input(
     found: dict[str, tuple[Any, np.ndarray]], name: str, record: Record, source: str
 ) -> np.ndarray:
     if name not in found:
         raise InputError(
             f"{source} has no column for the input {name!r}: it holds "
-            f'{", ".join(record.channels)}. Name the column under [columns], as force = "{name}".'
+            f'{", ".join(record.channels)}. Name the column under [columns], as force = "{name}". '
+            "If another file holds it, merge the two first, with dtwin merge or dt.read([a, b])."
         )
     return found.pop(name)[1]
+
+
+def _with_inputs_between(model: Model, series: Series, caveats: list[Caveat]) -> Series:
+    """Inputs that have a clock of their own, at the sensors' instants and within their own span."""
+    if not np.isnan(series.inputs).any():
+        return series
+    shape = (tables_of(model).get("filter") or {}).get("input_shape", "cubic")
+    degree = SHAPES[one_of(shape, SHAPES, "input_shape")]
+    inputs, kept = series.inputs.copy(), np.ones(len(series), bool)
+    for name, values in zip(model.inputs, inputs.T, strict=True):
+        known = ~np.isnan(values)
+        if known.all() or known.sum() <= degree + 1:
+            continue
+        own = series.time[known]
+        steps = np.diff(own, prepend=-np.inf, append=np.inf)
+        span = steps[np.searchsorted(own, series.time)]
+        between = ~known & (span <= _LOST_SAMPLE * np.median(steps))
+        if between.any():
+            spline = interpolate.make_interp_spline(own, values[known], k=degree)
+            values[between] = spline(series.time[between])
+            message = (
+                f"{series.source}: the input {name} has a clock of its own, and is taken as "
+                f"{shape} between its samples. Set another input_shape under [filter]."
+            )
+            caveats.append(Caveat("missing_samples", message))
+        # On a clock that it shares with the sensors, a hole in an input is a fault to be refused.
+        kept &= known | between | (np.isfinite(span) & ~between.any())
+    if lost := int((~kept & ~np.isnan(series.values).all(axis=1)).sum()):
+        message = f"{series.source}: {lost} rows are left out, as an input was not being recorded."
+        caveats.append(Caveat("missing_samples", message))
+    if not kept.any():
+        raise InputError(f"{series.source}: the inputs were never all recorded at once.")
+    return Series(series.source, series.time, inputs, series.values)[kept]
 
 
 def _without_empty_rows(model: Model, series: Series) -> Series:

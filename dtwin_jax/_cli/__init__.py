@@ -9,6 +9,7 @@ import typer
 from .._errors import InputError
 from .._version import __version__
 from . import inspection, records, service
+from .delivery import deliver, discard, tell
 
 app = typer.Typer(
     help="Find what has changed in a machine's physics, from its nominal model and sensor data.",
@@ -20,6 +21,7 @@ app = typer.Typer(
 for command in (
     inspection.demo,
     records.inspect,
+    records.merge,
     records.init,
     inspection.update,
     inspection.show,
@@ -33,7 +35,7 @@ for command in (
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"dtwin {__version__}")
+        deliver(f"dtwin {__version__}")
         raise typer.Exit
 
 
@@ -42,8 +44,8 @@ def _options(
     version: bool = typer.Option(False, "--version", callback=_version, help="Show the version."),
 ) -> None:
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a console may not have ± or σ
-            stream.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
+        if hasattr(stream, "reconfigure"):  # a console may not have ±
+            stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def main() -> None:
@@ -54,5 +56,10 @@ def main() -> None:
     try:
         app(prog_name="dtwin")
     except InputError as error:
-        print(f"dtwin: {error}", file=sys.stderr)
+        tell(f"dtwin: {error}")
+        sys.exit(2)
+    except OSError as error:
+        # Such as a full disk under the help text, or under a library's own cache.
+        discard(sys.stdout)
+        tell(f"dtwin: {error}")
         sys.exit(2)

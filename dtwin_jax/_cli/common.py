@@ -1,8 +1,8 @@
 """Options, progress and output that the commands share."""
 
 import contextlib
-import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -11,6 +11,9 @@ from typing import Annotated, Any
 import typer
 
 from .._errors import InputError
+from .delivery import check_outputs as check_outputs
+from .delivery import emit as emit
+from .delivery import tell
 
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="The nominal model (TOML).")]
 RecordFile = Annotated[Path, typer.Argument(metavar="RECORD", help="A file of measurements.")]
@@ -35,7 +38,7 @@ def output(metavar: str, purpose: str) -> Any:
 def working() -> Iterator[Callable[[str], None]]:
     """Turn on the compilation cache, and give a function that shows progress on standard error."""
     _keep_compiled_programs()
-    if sys.stderr.isatty():
+    if sys.stderr is not None and sys.stderr.isatty():
         from rich.console import Console
         from rich.text import Text
 
@@ -44,7 +47,16 @@ def working() -> Iterator[Callable[[str], None]]:
         ) as status:
             yield lambda stage: status.update(Text(stage))
     else:
-        yield lambda stage: print(f"{stage} ...", file=sys.stderr, flush=True)
+        shown: set[str] = set()
+
+        def show_once(stage: str) -> None:
+            # A log needs each stage of each record, but not each round of a stage.
+            stage = re.sub(r"[,:(]? *(?:round|pass|step) \d+.*", "", stage)
+            if stage not in shown:
+                shown.add(stage)
+                tell(f"{stage} ...")
+
+        yield show_once
 
 
 def _keep_compiled_programs() -> None:
@@ -59,23 +71,6 @@ def _keep_compiled_programs() -> None:
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
-    """Refuse, before any work is done, a file that cannot be written or would replace an input."""
-    taken = [path.resolve() for path in inputs]
-    for path in filter(None, outputs):
-        if path.resolve() in taken:
-            raise InputError(
-                f"Writing {path} would replace a file that is in use here. Name another."
-            )
-        if path.is_dir() or not path.resolve().parent.is_dir():
-            raise InputError(f"Cannot write {path}: name a file in a folder that exists.")
-        taken.append(path.resolve())
-
-
-def emit(result: Any, as_json: bool) -> None:
-    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
 
 
 def assignments(texts: Iterable[str] | None, option: str, example: str) -> dict[str, str]:

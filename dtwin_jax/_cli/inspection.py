@@ -1,7 +1,6 @@
 """Commands for one inspection: demo, update, show and predict."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -18,12 +17,11 @@ from .common import (
     Report,
     Seed,
     TwinFile,
-    check_outputs,
-    emit,
     latest_twin,
     output,
     working,
 )
+from .delivery import check_outputs, deliver, emit
 
 _DEMO_MODEL = """\
 inputs = ["u"]
@@ -49,7 +47,12 @@ def demo(
     names = [] if folder is None else [folder / "model.toml", folder / "record.csv"]
     if taken := [path for path in names if path.exists()]:
         raise InputError(f"{taken[0]} exists already. Name another folder, or remove it.")
-    check_outputs([report], names)
+    if folder is not None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    check_outputs([*names, report], [])
     with working() as progress:
         from .._atomic import write_atomically
         from .._update import update
@@ -58,18 +61,14 @@ def demo(
         progress("simulating")
         example = duffing(seed=seed)
         if folder is not None:
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
             write_atomically(names[0], _DEMO_MODEL)
             example.records[0].save(names[1])
         twin = update(example.nominal, example.records, seed=seed, progress=progress)
-    print("The nominal model is x'' + 2*x' + 1000*x = u. The simulated machine also has -1e5*x^3,")
-    print("and its record of x, x' and u has 5% noise on every channel.\n")
-    print(twin)
-    if report:
-        twin.report(report)
+    story = (
+        "The nominal model is x'' + 2*x' + 1000*x = u. The simulated machine also has -1e5*x^3,\n"
+        "and its record of x, x' and u has 5% noise on every channel."
+    )
+    deliver(f"{story}\n\n{twin}", [(report, twin.report)])
 
 
 def update(
@@ -90,12 +89,7 @@ def update(
 
         nominal = Model.from_file(model)
         found = update(nominal, records, method=method, rate=rate, seed=seed, progress=progress)
-        if twin:
-            found.save(twin)
-        if report:
-            progress("writing the report")
-            found.report(report)
-    emit(found, as_json)
+    emit(found, as_json, [(twin, found.save), (report, found.report)])
 
 
 def show(
@@ -111,9 +105,7 @@ def show(
 
     check_outputs([report], [twin])
     stored = load(twin) if terms is None else latest_twin(twin).simplified(terms)
-    if report:
-        stored.report(report)
-    emit(stored, as_json)
+    emit(stored, as_json, [(report, stored.report)])
 
 
 def predict(
@@ -132,7 +124,6 @@ def predict(
         stored = latest_twin(twin)
         progress("simulating")
         forecast = stored.predict(prepared(stored.nominal, record, rate, span=False), seed=seed)
-        forecast.save(table)
     if as_json:
         summary = {
             "output": str(table),
@@ -141,7 +132,9 @@ def predict(
             "diverged": forecast.diverged,
             "warnings": [vars(caveat) for caveat in forecast.warnings],
         }
-        json.dump(summary, sys.stdout, indent=2)
-        print()
+        text = json.dumps(summary, indent=2)
     else:
-        print(f"{forecast}\nWritten to {table}.")
+        text = str(forecast)
+    deliver(text, [(table, forecast.save)])
+    if not as_json:
+        deliver(f"Written to {table}.")

@@ -1,25 +1,22 @@
-"""Commands for a first look at a record: inspect and init."""
+"""Commands for a first look at records: inspect, merge and init."""
 
-import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from .._errors import InputError
-from .common import Json, Rate, RecordFile, assignments, check_outputs, emit, output, working
+from .common import Json, Rate, RecordFile, RecordFiles, assignments, output, working
+from .delivery import check_outputs, deliver, emit, tell
+
+ReadAs = Annotated[
+    Path | None,
+    typer.Option("--model", metavar="MODEL", help="Read as this model file's [record] says."),
+]
 
 
 def inspect(
-    record: RecordFile,
-    as_json: Json = False,
-    rate: Rate = None,
-    model: Annotated[
-        Path | None,
-        typer.Option(
-            "--model", metavar="MODEL", help="Read it as this model file's [record] says."
-        ),
-    ] = None,
+    record: RecordFile, as_json: Json = False, rate: Rate = None, model: ReadAs = None
 ) -> None:
     """Show what is read from a record: channels, rate, gaps, clipping and frequencies."""
     from .._records import describe, read
@@ -31,6 +28,38 @@ def inspect(
         from .._observations import prepared
 
         emit(describe(prepared(Model.from_file(model), record, rate)), as_json)
+
+
+def merge(
+    records: RecordFiles,
+    table: Annotated[Path, output("CSV", "Where to write the merged record.")],
+    offsets: Annotated[
+        str | None,
+        typer.Option(metavar="S1,S2,...", help="The second at which each record's time is 0."),
+    ] = None,
+    as_json: Json = False,
+    rate: Rate = None,
+    model: ReadAs = None,
+) -> None:
+    """Merge the files of one test, such as one logger's each, by their clocks."""
+    from .._records import describe, read
+
+    check_outputs([table], [*records, *filter(None, [model])])
+    options: dict[str, Any] = {}
+    if model is not None:
+        from .._model import Model
+        from .._observations import reading_options
+
+        options = reading_options(Model.from_file(model))
+    if rate is not None:
+        options["rate"] = rate
+    if offsets is not None:
+        try:
+            options["offsets"] = [float(offset) for offset in offsets.split(",")]
+        except ValueError:
+            raise InputError(f"--offsets takes seconds, as 0,1.5, not {offsets!r}.") from None
+    merged = read(records, **options)
+    emit(describe(merged), as_json, [(table, merged.save)])
 
 
 def init(
@@ -62,6 +91,5 @@ def init(
 
         progress("fitting a linear model")
         text = starting_model(timed(read(record, rate=rate)), inputs or [], roles, rate)
-        write_atomically(model, text)
-    print(text, end="")
-    print(f"Written to {model}. Next: dtwin update {model} {record}", file=sys.stderr)
+    deliver(text.rstrip("\n"), [(model, lambda path: write_atomically(path, text))])
+    tell(f"Written to {model}. Next: dtwin update {model} {record}")

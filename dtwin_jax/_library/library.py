@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ class Library:
                     forced=first.forced or term.forced,
                     sign=first.sign or term.sign * _orientation(first) * _orientation(term),
                 )
-        _check_size(len(unique))
+        check_size(len(unique))
         declared = dict.fromkeys([*unknowns, *unknowns_of(unique.values())])
         self._terms = tuple(t.holding(declared) if declared else t for t in unique.values())
         self._unknowns = unknowns_of(self._terms)
@@ -57,7 +57,7 @@ class Library:
     def polynomial(cls, model: Model, degree: int = 3) -> "Library":
         """The constant and every monomial of the states up to `degree`, in every equation."""
         degree = whole_number(degree, "degree", 0, 64)
-        _check_size(math.comb(len(model.states) + degree, degree) * len(model.equations))
+        check_size(math.comb(len(model.states) + degree, degree) * len(model.equations))
         return cls._everywhere(model, families.monomials(list(map(symbol, model.states)), degree))
 
     @classmethod
@@ -68,7 +68,7 @@ class Library:
                 f"There is no family {name!r}.{suggest(name, families.FAMILIES)} "
                 f"The families are {', '.join(families.FAMILIES)}."
             )
-        _check_size(len(model.states) ** 2 * (name in ("exponential", "absolute")))
+        check_size(len(model.states) ** 2 * (name in ("exponential", "absolute")))
         states, inputs = (list(map(symbol, names)) for names in (model.states, model.inputs))
         return cls._everywhere(model, families.FAMILIES[name](states, inputs))
 
@@ -87,16 +87,7 @@ class Library:
         `unknowns` declares parameters inside them, each with a range `(lower, upper)` or a prior
         `{"mean": ..., "sd": ...}`.
         """
-        declared = [Unknown.declared(name, value) for name, value in (unknowns or {}).items()]
-        names = [unknown.name for unknown in declared]
-        for name in names:
-            if not is_name(name) or name in (*layout_of(model).variables, *model.parameters):
-                raise InputError(f"{name!r} cannot name an unknown. Take a name that is free.")
-        _check_size(len(terms))
-        found = [
-            (physics_of(model).parse(text, "The term", names), _OWN_TERM_COST) for text in terms
-        ]
-        return cls(model, cls._everywhere(model, found)._terms, declared)
+        return own_terms(model, terms, unknowns or {})
 
     @classmethod
     def _everywhere(cls, model: Model, found: Iterable[tuple[Any, float]]) -> "Library":
@@ -220,13 +211,32 @@ def terms_of(library: Any, model: Model) -> tuple[Term, ...]:
     return library._terms
 
 
+def own_terms(
+    model: Model, texts: Sequence[str], unknowns: Mapping[str, Any], equation: str | None = None
+) -> Library:
+    """The user's terms in one equation, or else in each."""
+    declared = [Unknown.declared(name, value) for name, value in unknowns.items()]
+    names = [unknown.name for unknown in declared]
+    for name in names:
+        if not is_name(name) or name in (*layout_of(model).variables, *model.parameters):
+            raise InputError(f"{name!r} cannot name an unknown. Take a name that is free.")
+    if equation is not None:
+        Library(model, ())._check_equation(equation)
+    equations = list(model.equations) if equation is None else [equation]
+    check_size(len({*map(str, texts)}) * len(equations))
+    found = [physics_of(model).parse(text, "The term", names) for text in texts]
+    terms = (Term(each, ((name, 1.0),), _OWN_TERM_COST) for name in equations for each in found)
+    return Library(model, terms, declared)
+
+
 def _orientation(term: Term) -> int:
     return int(np.sign(canonical(term.expression)[0] * min(term.loads)[1]))
 
 
-def _check_size(count: int) -> None:
+def check_size(count: int) -> None:
     if count > MAX_TERMS:
         raise InputError(
             f"The library would hold {count:,} terms or more; the limit is {MAX_TERMS:,}. "
-            "Lower the degree, or use element terms, which grow linearly with a structure."
+            "Lower the degree, list fewer terms, or use element terms, which grow linearly with "
+            "a structure."
         )

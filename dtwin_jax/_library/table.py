@@ -1,11 +1,12 @@
 """The library that the `[library]` and `[unknowns]` tables of a model file ask for."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .._errors import InputError, check_keys
 from .._model import Model, tables_of
-from .library import Library
+from .library import Library, check_size, own_terms
 
 _KEYS = ("families", "degree", "terms", "force", "forbid", "positive", "negative")
 
@@ -14,6 +15,8 @@ def library_of(model: Model) -> Library:
     table = tables_of(model).get("library") or {}
     unknowns = tables_of(model).get("unknowns") or {}
     check_keys(table, _KEYS, "[library]")
+    for key in _KEYS[2:]:
+        check_size(len({*_entries(table, key)}))
     library = Library(model, ())
     fallback = ["default", "polynomial"] if "degree" in table else ["default"]
     for name in _texts(table.get("families", fallback), "families"):
@@ -23,9 +26,8 @@ def library_of(model: Model) -> Library:
             library += Library.polynomial(model, table.get("degree", 3))
         else:
             library += Library.family(model, name)
-    for equation, text in _entries(table, "terms"):
-        own = Library.custom(model, text, unknowns=unknowns)
-        library += own if equation is None else own.only(equation)
+    for equation, entries in itertools.groupby(_entries(table, "terms"), lambda entry: entry[0]):
+        library += own_terms(model, [text for _, text in entries], unknowns, equation)
     if unused := set(unknowns) - {unknown.name for unknown in library._unknowns}:
         raise InputError(
             f"No term uses the unknown {min(unused)!r}. Add its term to terms under [library]."

@@ -11,27 +11,38 @@ from .physics import Physics
 
 @dataclass(frozen=True)
 class Column:
-    """`scale` × column + `shift` is a measurement of the expression `measures`."""
+    """`scale` × column + `shift` is a measurement of the expression `measures`.
+
+    `unit` stands in for the one in the record's header.
+    """
 
     name: str
     measures: str
     scale: float | str = 1.0
     shift: float | str = 0.0
+    unit: str = ""
 
     @classmethod
     def declared(cls, name: str, declaration: Any) -> "Column":
         table = {"measures": declaration} if isinstance(declaration, str) else declaration
         valid = (
             isinstance(table, Mapping)
-            and {"measures"} <= set(table) <= {"measures", "scale", "shift"}
+            and {"measures"} <= set(table) <= {"measures", "scale", "shift", "unit"}
+            and isinstance(table.get("unit", ""), str)
             and all(isinstance(value, (str, int, float)) for value in table.values())
         )
         if not valid:
             raise InputError(
                 f"The column {name!r} is declared as {declaration!r}. Write what it measures, as "
-                '"x", or a table, as {measures = "x", scale = 0.001, shift = 0}.'
+                '"x", or a table, as {measures = "x", scale = 0.001, shift = 0} or '
+                '{measures = "x", unit = "mm"}.'
             )
         return cls(name, **table)
+
+    @property
+    def declaration(self) -> dict[str, Any]:
+        table = {"measures": self.measures, "scale": self.scale, "shift": self.shift}
+        return table | ({"unit": self.unit} if self.unit else {})
 
     def expression(self, physics: Physics) -> Any:
         return physics.parse(self.measures, f"The column {self.name!r}", physics.layout.highest)

@@ -9,7 +9,17 @@ from .._errors import InputError, suggest
 from .._records import decode_text
 
 MAX_BYTES = 2**20
-TABLES = ("inputs", "equations", "parameters", "columns", "record", "library", "unknowns", "filter")
+TABLES = (
+    "inputs",
+    "equations",
+    "parameters",
+    "units",
+    "columns",
+    "record",
+    "library",
+    "unknowns",
+    "filter",
+)
 
 
 def read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:

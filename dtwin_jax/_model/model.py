@@ -3,6 +3,7 @@
 import numbers
 import os
 import typing
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -16,7 +17,8 @@ from .columns import Column
 from .file import read_tables
 from .layout import Layout
 from .matrices import equations_of_matrices
-from .physics import MAX_ORDER, Physics
+from .physics import MAX_ORDER, MAX_STATES, Physics
+from .units import Units
 
 
 class Model:
@@ -45,10 +47,15 @@ class Model:
         self.equations: Mapping[str, str] = MappingProxyType(equations)
         self.parameters: Mapping[str, float] = MappingProxyType(_numbers(tables.get("parameters")))
         names = [*equations, *self.inputs, *self.parameters]
-        if twice := [name for name in names if names.count(name) > 1]:
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(
                 f"{twice[0]!r} is declared twice among the coordinates, inputs and parameters. "
                 "Rename one."
+            )
+        if len(equations) > MAX_STATES:
+            raise InputError(
+                f"The model has {len(equations):,} equations; the limit is {MAX_STATES} states. "
+                "Reduce it, for instance to its lowest modes."
             )
         if residuals is None:
             derivatives = [primed(name, k) for name in equations for k in range(MAX_ORDER + 1)]
@@ -56,6 +63,7 @@ class Model:
             residuals = {name: _residual(name, text, known) for name, text in equations.items()}
         self._physics = Physics(residuals, self.parameters, self.inputs)
         self.states: tuple[str, ...] = self._physics.layout.states
+        self._units = Units(_named(tables.get("units"), "units"), self._physics)
         self._columns = {
             column: Column.declared(column, declaration)
             for column, declaration in _table(tables.get("columns"), "columns").items()
@@ -79,10 +87,11 @@ class Model:
         parameters: Mapping[str, float] | None = None,
         inputs: Sequence[str] = (),
         columns: Mapping[str, Any] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> "Model":
         """From equations keyed by the coordinate each governs, as in a model file."""
         tables = {"equations": equations, "parameters": parameters, "columns": columns}
-        return cls({"inputs": inputs, **tables})
+        return cls({"inputs": inputs, **tables, "units": units})
 
     @classmethod
     def from_matrices(
@@ -149,17 +158,19 @@ def layout_of(model: Model) -> Layout:
     return model._physics.layout
 
 
+def units_of(model: Model) -> Units:
+    return model._units
+
+
 def columns_of(model: Model) -> Mapping[str, Column]:
     return model._columns
 
 
 def tables_of(model: Model) -> dict[str, Any]:
     """The tables of its model file in plain types, from which it can be built again."""
-    columns = {
-        c.name: {"measures": c.measures, "scale": c.scale, "shift": c.shift}
-        for c in model._columns.values()
-    }
-    own = {"equations": dict(model.equations), "parameters": dict(model.parameters)}
+    columns = {column.name: column.declaration for column in model._columns.values()}
+    own: dict[str, Any] = {"equations": dict(model.equations), "parameters": dict(model.parameters)}
+    own["units"] = _table(model._tables.get("units"), "units")
     return {**model._tables, **own, "inputs": list(model.inputs), "columns": columns}
 
 
@@ -187,7 +198,8 @@ def _numbers(table: Any) -> dict[str, float]:
     for name, value in _named(table, "parameters").items():
         if isinstance(value, str):
             remedy = "It may use the parameters above it."
-            value = evaluate(parse(value, values, f"The parameter {name}", remedy), values)
+            expression = parse(value, values, f"The parameter {name}", remedy)
+            value = evaluate(expression, {s.name: values[s.name] for s in expression.free_symbols})
         if getattr(value, "shape", None) == ():
             value = value.item()
         if isinstance(value, bool) or not isinstance(value, numbers.Real):

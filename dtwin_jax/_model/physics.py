@@ -1,5 +1,6 @@
 """A model's equations as expressions, in which parameters stay symbols until they are needed."""
 
+import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import sympy
 
 from .._errors import InputError
-from .._terms import evaluate, parse, primed, symbol
+from .._terms import BeyondLimit, evaluate, parse, primed, show, substituted, symbol
 from .layout import Layout
 
 MAX_ORDER = 4
@@ -50,13 +51,11 @@ class Physics:
             for variable in expression.free_symbols
             if variable.name in self.parameters and variable.name not in free
         }
-        valued = expression.xreplace(values)
-        if valued.has(sympy.zoo, sympy.nan, sympy.I, sympy.oo, -sympy.oo):
-            raise InputError(
-                f"With the parameters' values, {expression} is not real and finite. "
-                "Look for a division by 0 or a negative root."
-            )
-        return valued
+        try:
+            return substituted(expression, values) if values else expression
+        except BeyondLimit as error:
+            shown = textwrap.shorten(show(expression), 80, placeholder=" ...")
+            raise InputError(f"With the parameters' values in {shown}, {error}") from None
 
     def parse(self, text: str, where: str, extra: Iterable[str] = ()) -> Any:
         """An expression of time, states, inputs and `extra`, with the parameters' values in."""
@@ -102,8 +101,8 @@ def _order(name: str, used: set[str]) -> int:
 
 
 def _mass_row(name: str, residual: Any, highest: Sequence[Any]) -> list[Any]:
-    present = residual.free_symbols
-    row = [residual.diff(top) if top in present else sympy.S.Zero for top in highest]
+    parts = [(part, part.free_symbols) for part in sympy.Add.make_args(residual)]
+    row = [sympy.Add(*(part.diff(top) for part, own in parts if top in own)) for top in highest]
     if any(entry.has(*highest) for entry in row):
         raise InputError(
             f"The equation of {name} is not linear in the highest derivatives "

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,15 @@ def origin_of(stamps: np.ndarray) -> float:
 
 def rises(values: Samples) -> bool:
     return bool((values[1:] > values[:-1]).all()) or rounded_step(values) is not None
+
+
+def usual_step(time: Samples, channels: Iterable[Samples]) -> float:
+    """The median step; where clocks interleave, that of the channel that is sampled fastest."""
+    step = float(np.median(np.diff(time)))
+    if np.mean(np.abs(np.diff(time) - step) <= 0.01 * step) > 0.9:
+        return step
+    own = (time[~np.isnan(values)] for values in channels)
+    return min((float(np.median(np.diff(each))) for each in own if len(each) > 1), default=step)
 
 
 def check_time(time: Samples, label: str, locate: Locate = row_number) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .clock import Samples
+from .clock import Samples, usual_step
 from .record import Record
 
 _GAP = 1.5  # times the usual step
@@ -94,7 +94,7 @@ def describe(record: Record) -> Description:
         timing = {"start": float(time[0]), "duration": float(time[-1] - time[0])}
     if time is not None and len(time) > 1:
         steps = np.diff(time)
-        gap = steps > _GAP * np.median(steps)
+        gap = steps > _GAP * usual_step(time, record.channels.values())
         step = float(steps[~gap].mean())
         # Closing the gaps keeps the spectrum's grid as small as the record.
         axis = np.cumsum(np.r_[0.0, np.where(gap, step, steps)]) / step

@@ -9,10 +9,12 @@ from typing import Any, NoReturn
 import sympy
 
 from .._errors import InputError, suggest
+from .limits import MAX_EXPONENT, BeyondLimit, bounded, power
 
 MAX_LENGTH = 50_000
 MAX_NESTING = 32
-MAX_EXPONENT = 64
+MAX_SUMMANDS = 1000
+MAX_FACTORS = 100  # also the arguments of min and max
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": sympy.Abs,
@@ -85,6 +87,7 @@ class _Parser:
         self.tokens.append((None, ""))
         self.position = 0
         self.depth = 0
+        self.summands = 1
 
     def fail(self, cause: str) -> NoReturn:
         shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
@@ -111,31 +114,28 @@ class _Parser:
         self.fail(f"found {token!r} where {wanted} should be.{hints.get(token, '')}")
 
     def whole(self) -> Any:
-        expression = self.sum()
-        if self.tokens[self.position][1]:
-            self.unexpected("an operator")
-        return self.checked(expression)
-
-    def checked(self, expression: Any) -> Any:
-        if expression.has(sympy.I, sympy.zoo, sympy.nan, sympy.re, sympy.im, sympy.arg):
-            self.fail("it is not real and finite. Look for a division by 0 or a negative root.")
-        for number in expression.atoms(sympy.Number):
-            if not math.isfinite(float(number.evalf())):
-                self.fail("a number in it is too large for double precision.")
-        for power in expression.atoms(sympy.Pow):
-            if power.exp.is_Number and abs(power.exp) > MAX_EXPONENT:
-                self.fail(f"an exponent is beyond the limit of {MAX_EXPONENT}.")
-        return expression
+        try:
+            expression = self.sum()
+            if self.tokens[self.position][1]:
+                self.unexpected("an operator")
+            return bounded(expression)
+        except BeyondLimit as error:
+            self.fail(str(error))
 
     def sum(self) -> Any:
         parts = [self.product()]
         while operator := self.take("+", "-"):
+            self.summands += 1
+            if self.summands > MAX_SUMMANDS:
+                self.fail(f"it has more than {MAX_SUMMANDS:,} summands, the limit. Shorten it.")
             parts.append(self.product() if operator == "+" else -self.product())
         return sympy.Add(*parts)
 
     def product(self) -> Any:
         parts = [self.signed()]
         while operator := self.take("*", "/"):
+            if len(parts) == MAX_FACTORS:
+                self.fail(f"a product has more than {MAX_FACTORS} factors, the limit. Use powers.")
             parts.append(self.signed() if operator == "*" else self.power(self.signed(), -1))
         return sympy.Mul(*parts)
 
@@ -161,14 +161,13 @@ class _Parser:
                 self.fail(f"an exponent is beyond the limit of {MAX_EXPONENT}.")
             if float(exponent).is_integer():
                 exponent = sympy.Integer(int(exponent))
-        return self.folded(base**exponent)
+        return self.folded(power(bounded(base), bounded(exponent)))
 
     def folded(self, value: Any) -> Any:
         # Constants become floats at once, so that towers of them cannot grow without bound.
         if not value.free_symbols and not value.is_Rational:
-            value = value.evalf(17)
-            return sympy.Float(float(self.checked(value)))
-        return self.checked(value)
+            return sympy.Float(float(bounded(value.evalf(17))))
+        return bounded(value)
 
     def atom(self) -> Any:
         kind, token = self.tokens[self.position]
@@ -200,9 +199,11 @@ class _Parser:
             self.fail(f"{name} needs its argument in brackets, as {name}(x).")
         arguments = [self.sum()]
         while self.take(","):
+            if len(arguments) == MAX_FACTORS:
+                self.fail(f"{name} has more than {MAX_FACTORS} arguments, the limit.")
             arguments.append(self.sum())
         if name in ("min", "max") and len(arguments) < 2:
             self.fail(f"{name} takes two or more arguments.")
         if name not in ("min", "max") and len(arguments) > 1:
             self.fail(f"{name} takes one argument.")
-        return self.folded(FUNCTIONS[name](*map(self.checked, self.closed(arguments))))
+        return self.folded(FUNCTIONS[name](*map(bounded, self.closed(arguments))))
