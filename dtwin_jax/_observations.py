@@ -172,14 +172,14 @@ def _calibration(
     scale, shift = column.calibration({**record.constants, **model.parameters})
     expression, units = column.expression(physics_of(model)), units_of(model)
     unit, stated = column.unit or record.units.get(name, ""), units.of(expression) is not None
-    if scale != 1 or not unit:
+    if not unit or (scale != 1 and not column.unit):
         return scale, shift
     if not is_plain(expression):
         if not stated or len(expression.free_symbols) == 1:
             return scale, shift
         doubt = "What it measures has factors, so give it a scale under [columns] if it needs one."
     elif line := units.conversion(unit, expression, f"{source}: the column {name}"):
-        return line[0], line[1] + shift
+        return line[0] * scale, line[1] + shift
     elif stated:
         doubt = 'That unit is not known: spell it under [columns], as unit = "m/s^2".'
     elif column.unit or unit.split("/")[0] in _NOT_SI:

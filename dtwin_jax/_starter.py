@@ -1,5 +1,6 @@
 """A starting model file for a record: masses, springs and dampers fitted to it."""
 
+import contextlib
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -9,10 +10,10 @@ import numpy as np
 from ._errors import InputError, suggest
 from ._kalman.guess import guess
 from ._library import Library
-from ._model import Model
+from ._model import Model, units_of
 from ._observations import observe
 from ._records import Record
-from ._terms import is_name, normalise, primed, unprimed
+from ._terms import is_name, normalise, primed, symbol, unprimed
 from ._update import update
 
 _BY_NAME = {
@@ -25,7 +26,7 @@ _BY_UNIT = {
     "u": r"k?N|N.?m|lbf",
     "x": r"[mcuµ]?m|rad",
     "x'": r"(m?m|rad)/s",
-    "x''": r"(m?m|rad)/s\^?[2²]",
+    "x''": r"(m?m|rad)/s\^?[2²]|g",
 }
 _COORDINATE = r"[xyzq]\d*'{0,2}"
 
@@ -37,13 +38,14 @@ def starting_model(
     roles = _roles(record, inputs, sensors)
     forces = [role for role in roles.values() if re.fullmatch(r"u\d*", role)]
     coordinates = list(dict.fromkeys(unprimed(r)[0] for r in roles.values() if r not in forces))
+    units = _units(record, roles)
     free = Model.from_equations(
-        {x: f"{x}'' = 0" for x in coordinates}, inputs=forces, columns=roles
+        {x: f"{x}'' = 0" for x in coordinates}, inputs=forces, columns=roles, units=units
     )
     seen = observe(free, [record])
     frequency = guess(free, seen.sensors, seen.series).frequency
     rough = {x: f"{x}'' + {0.1 * frequency!r}*{x}' + {frequency**2!r}*{x} = 0" for x in coordinates}
-    model = Model.from_equations(rough, inputs=forces, columns=roles)
+    model = Model.from_equations(rough, inputs=forces, columns=roles, units=units)
     library = Library.custom(model, *model.states, *forces)
     for x in coordinates:
         library = library.force(x, x).force(primed(x, 1), x)
@@ -77,18 +79,36 @@ def starting_model(
     tables = {
         "equations": equations,
         "parameters": {name: float(f"{value:.6g}") for name, value in parameters.items()},
+        "units": units,
         "columns": {column: role for column, role in roles.items() if column != role},
         "record": {} if rate is None else {"rate": rate},
     }
     lines = [
-        "# A linear model fitted to one record, in that record's units. Check what each column is",
-        "# taken to measure, and put in the values that you know.",
+        "# A linear model fitted to one record, in that record's units unless [units] has others.",
+        "# Check what each column is taken to measure, and put in the values that you know.",
         *([f"inputs = {json.dumps(forces)}"] if forces else []),
     ]
     for title, table in tables.items():
         if table:
             lines += ["", f"[{title}]", *(f"{_key(k)} = {json.dumps(v)}" for k, v in table.items())]
     return "\n".join(lines) + "\n"
+
+
+def _units(record: Record, roles: Mapping[str, str]) -> dict[str, str]:
+    """For each input and coordinate, a unit to which all its columns convert, if there is one."""
+    units = {}
+    for name in dict.fromkeys(unprimed(role)[0] for role in roles.values()):
+        own = {column: role for column, role in roles.items() if unprimed(role)[0] == name}
+        headed = [record.units.get(column, "") for column in own]
+        direct = [unit for unit, role in zip(headed, own.values(), strict=True) if role == name]
+        turning = any(re.match("rad|deg|°|rpm", unit) for unit in headed)
+        unit = direct[0] if direct else "rad" if turning else "m"
+        with contextlib.suppress(InputError):
+            trial = units_of(Model.from_equations({name: f"{name}'' = 0"}, units={name: unit}))
+            pairs = zip(headed, own.values(), strict=True)
+            if all(each and trial.conversion(each, symbol(role), "") for each, role in pairs):
+                units[name] = unit
+    return units
 
 
 def _key(name: str) -> str:

@@ -13,7 +13,7 @@ from ._candidates.offsets import OFFSET
 from ._compute import double_precision
 from ._errors import Caveat, whole_number
 from ._findings import Estimate, Findings, Rung, printout, schema, summaries
-from ._model import Model, physics_of, tables_of
+from ._model import Model, physics_of, tables_of, units_of
 from ._storage import write_archive
 from ._system.function import function_of
 from ._terms import latex
@@ -38,6 +38,7 @@ class Twin:
         self.sensor_offsets: Mapping[str, float] = findings.flaws_by_kind[OFFSET]
         self.input_noise: Mapping[str, float] = dict(findings.input_noise)
         self.input_shape: str = findings.input_shape
+        self.units: Mapping[str, str] = units_of(findings.nominal).to_dict()
         self.warnings: tuple[Caveat, ...] = findings.caveats
 
     @functools.cached_property

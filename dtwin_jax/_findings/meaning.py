@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from .._candidates import Term
-from .._model import Model, physics_of
+from .._model import Model, physics_of, units_of
 from .._terms import canonical, evaluate, symbol
 from .findings import Findings
 
@@ -22,15 +22,17 @@ class Move:
     nominal: float
     change: float
     sd: float
+    unit: str = ""
 
     def __str__(self) -> str:
         if not self.nominal:
-            return f"{self.name}: from 0 to {plus_minus(self.change, self.sd)}"
+            return f"{self.name}: from 0 to {plus_minus(self.change, self.sd, self.unit)}"
         change, sd = 100 * self.change / self.nominal, 100 * self.sd / abs(self.nominal)
         digits = _decimals(sd, most=3)
         return (
             f"{self.name}: {change:+.{digits}f}% ± {sd:.{digits}f}% "
-            f"(from {self.nominal:.5g} to {self.nominal + self.change:.5g})"
+            f"(from {self.nominal:.5g} to {self.nominal + self.change:.5g} {self.unit}".rstrip()
+            + ")"
         )
 
 
@@ -38,10 +40,10 @@ def _decimals(sd: float, most: int) -> int:
     return min(max(1 - math.floor(math.log10(sd)), 0), most) if sd > 0 else most
 
 
-def plus_minus(mean: float, sd: float) -> str:
+def plus_minus(mean: float, sd: float, unit: str = "") -> str:
     """With as many digits as the deviation warrants."""
     digits = 2 + math.floor(math.log10(abs(mean) / sd)) if mean and sd > 0 else 3
-    return f"{number(mean, min(max(digits, 2), 7))} ± {number(sd, 2)}"
+    return f"{number(mean, min(max(digits, 2), 7))} ± {number(sd, 2)} {unit}".rstrip()
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -54,6 +56,11 @@ def label(model: Model, term: Term) -> str:
     return term.name if len(model.equations) == 1 else f"{term.name} in {', '.join(term.equations)}"
 
 
+def unit_of(model: Model, term: Term) -> str:
+    """The unit of the term's coefficient; empty if it is not known."""
+    return units_of(model).coefficient(term.expression, term.equations[0])
+
+
 def moves(findings: Findings) -> dict[int, Move]:
     """For each selected term that the nominal model has already, which of its numbers moved."""
     found = {}
@@ -61,7 +68,10 @@ def moves(findings: Findings) -> dict[int, Move]:
         term, (mean, sd) = findings.terms[index], findings.summary[:2, index]
         for name, nominal, slopes in _numbers(findings.nominal, term):
             if (ratio := _ratio(findings.nominal, term, slopes)) is not None:
-                found[int(index)] = Move(name, nominal, mean / ratio, sd / abs(ratio))
+                model = findings.nominal
+                named = name in model.parameters
+                unit = units_of(model).name(name) if named else unit_of(model, term)
+                found[int(index)] = Move(name, nominal, mean / ratio, sd / abs(ratio), unit)
                 break
     return found
 
@@ -101,6 +111,7 @@ def statements(findings: Findings) -> list[str]:
     weights = np.abs(findings.coefficients) * np.sqrt(np.abs(np.diag(findings.gram)))
     for index in sorted(np.flatnonzero(findings.selected).tolist(), key=lambda k: -weights[k]):
         term, (mean, sd) = findings.terms[index], findings.summary[:2, index]
+        unit = unit_of(model, term)
         if index in moved:
             where = f"{term.place}: {term.meaning} " if term.meaning else ""
             lines.append(f"{where}{moved[index]}")
@@ -108,10 +119,11 @@ def statements(findings: Findings) -> list[str]:
             # Stiffness and damping are positive when they resist, however the equation is written.
             row = list(model.equations).index(term.equations[0])
             mass = np.mean(evaluate(physics_of(model).mass[row][row], findings.points))
-            lines.append(f"{term.place}: {term.meaning} {plus_minus(-np.sign(mass) * mean, sd)}")
+            size = plus_minus(-np.sign(mass) * mean, sd, unit)
+            lines.append(f"{term.place}: {term.meaning} {size}")
         else:
             where = ", ".join(term.equations)
-            lines.append(f"{where}: new term {term.name}, {plus_minus(mean, sd)}")
+            lines.append(f"{where}: new term {term.name}, {plus_minus(mean, sd, unit)}")
     return lines
 
 

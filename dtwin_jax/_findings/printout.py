@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import sys
 import textwrap
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,10 +12,11 @@ import numpy as np
 
 from .._candidates.offsets import OFFSET
 from .._errors import Caveat
+from .._model import units_of
 from .._terms import show_sum
 from . import summaries
 from .findings import Findings
-from .meaning import label, moves, number, plus_minus, statements, verdict
+from .meaning import label, moves, number, plus_minus, statements, unit_of, verdict
 
 _WORTH_SHOWING = 0.05
 _SHORT_STORY = 0.99  # share of the full perturbation's effect
@@ -43,7 +46,8 @@ def term_rows(found: Findings) -> list[tuple[str, ...]]:
         if each.selected or each.pip >= _WORTH_SHOWING:
             name = label(found.nominal, term) + ("" if each.selected else " (not selected)")
             interval = f"{number(each.lower, 5)} to {number(each.upper, 5)}"
-            rows.append((name, f"{each.pip:.2f}", plus_minus(each.mean, each.sd), interval))
+            size = plus_minus(each.mean, each.sd, unit_of(found.nominal, term))
+            rows.append((name, f"{each.pip:.2f}", size, interval))
     for name, own in summaries.selected_unknowns(found).items():
         interval = f"{number(own['lower'])} to {number(own['upper'])}"
         rows.append((f"{name} (inside a term)", "", plus_minus(own["mean"], own["sd"]), interval))
@@ -69,23 +73,28 @@ def notes(found: Findings) -> list[str]:
     absent = [k for k in np.flatnonzero(~found.selected) if np.isfinite(found.summary[0, k])]
     bounds = [
         f"{label(found.nominal, found.terms[k])} {number(np.abs(found.summary[2:, k]).max(), 2)}"
+        f" {unit_of(found.nominal, found.terms[k])}".rstrip()
         for k in sorted(absent, key=lambda k: found.terms[k].cost)[:_BOUNDS_SHOWN]
     ]
     if bounds:
         lines.append(f"Not found; at 95%, a coefficient is no larger than: {'; '.join(bounds)}")
     levels = {
-        "Unmeasured force (σ)": found.diffusion if any(found.diffusion.values()) else {},
+        "Unmeasured force (sigma)": found.diffusion if any(found.diffusion.values()) else {},
         "Sensor noise": found.sensor_noise,
         **{f"Sensor {kind}": values for kind, values in found.flaws_by_kind.items()},
         "Input noise": found.input_noise,
     }
+    units = units_of(found.nominal)
+    unit = dict.fromkeys(("Sensor noise", f"Sensor {OFFSET}", "Input noise"), units.name)
+    unit["Unmeasured force (sigma)"] = units.intensity
     for title, values in levels.items():
-        if values:
-            lines.append(f"{title}: {', '.join(f'{n} {number(v, 3)}' for n, v in values.items())}")
+        own = unit.get(title, lambda _: "")
+        if shown := [f"{n} {number(v, 3)} {own(n)}".rstrip() for n, v in values.items()]:
+            lines.append(f"{title}: {', '.join(shown)}")
     present = itertools.compress(found.diffusion_terms, found.diffusion_values)
     if any(term.expression != 1 or term.first != term.second for term in present):
         for first, row in _diffusion_matrix(found, 3).items():
-            lines += [f"Diffusion Γ[{first}, {second}] = {text}" for second, text in row.items()]
+            lines += [f"Diffusion matrix [{first}, {second}] = {text}" for second, text in row.items()]
     shape = f"; input between samples: {found.input_shape}" if found.nominal.inputs else ""
     sizes = f"{found.sample_count:,} samples; {len(found.terms)} candidates"
     return [*lines, f"Method: {found.method}; {sizes}{shape}"]
@@ -112,7 +121,19 @@ def as_text(found: Findings) -> str:
         notes(found),
         warning_lines(found.caveats),
     ]
-    return "\n\n".join("\n".join(section) for section in sections if section)
+    return printable("\n\n".join("\n".join(section) for section in sections if section))
+
+
+def printable(text: str) -> str:
+    """With what standard output cannot encode spelled out, as zeta for a user's ζ."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelled(sign: str) -> str:
+        name = unicodedata.name(sign, "").lower()
+        plain = name.split()[-1] if name.startswith("greek") else ascii(sign)[1:-1]
+        return {"±": "+/-", "–": "-", "µ": "u"}.get(sign, plain)
+
+    return text.translate({ord(c): spelled(c) for c in {*text} if not c.encode(encoding, "ignore")})
 
 
 def _diffusion_matrix(found: Findings, digits: int | None = None) -> dict[str, dict[str, str]]:
@@ -127,12 +148,15 @@ def _diffusion_matrix(found: Findings, digits: int | None = None) -> dict[str, d
 def as_dict(found: Findings) -> dict[str, Any]:
     ranked = sorted(summaries.estimates(found), key=lambda each: (not each.selected, -each.pip))
     equations, updated = {}, summaries.equations(found)
+    units, shapes = units_of(found.nominal), {term.name: term.expression for term in found.terms}
     for name, added in summaries.perturbation(found, found.coefficients).items():
         terms = []
         for each in ranked:
             if (load := each.equations.get(name)) is not None and math.isfinite(each.mean):
                 row = {key: value for key, value in vars(each).items() if key != "equations"}
                 row["lower"], row["upper"] = sorted((load * each.lower, load * each.upper))
+                if unit := units.coefficient(shapes[each.term], name):
+                    row["unit"] = unit
                 terms.append(row | {"mean": load * each.mean, "sd": abs(load) * each.sd})
         equations[name] = {"perturbation": added, "equation": updated[name], "terms": terms}
     return {
@@ -158,4 +182,5 @@ def as_dict(found: Findings) -> dict[str, Any]:
         "input_noise": dict(found.input_noise),
         "input_shape": found.input_shape,
         "method": found.method,
+        "units": units.to_dict(),
     }

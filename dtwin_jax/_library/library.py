@@ -35,7 +35,7 @@ class Library:
                     forced=first.forced or term.forced,
                     sign=first.sign or term.sign * _orientation(first) * _orientation(term),
                 )
-        check_size(len(unique))
+            check_size(len(unique))
         declared = dict.fromkeys([*unknowns, *unknowns_of(unique.values())])
         self._terms = tuple(t.holding(declared) if declared else t for t in unique.values())
         self._unknowns = unknowns_of(self._terms)

@@ -13,7 +13,7 @@ from .physics import Physics
 class Column:
     """`scale` × column + `shift` is a measurement of the expression `measures`.
 
-    `unit` stands in for the one in the record's header.
+    `unit` is that of `scale` × column, in place of the one in the record's header.
     """
 
     name: str

@@ -20,6 +20,8 @@ from .matrices import equations_of_matrices
 from .physics import MAX_ORDER, MAX_STATES, Physics
 from .units import Units
 
+MAX_INPUTS = 1000
+
 
 class Model:
     """A nominal model. Make one with `from_file`, `from_equations`, `from_matrices` or
@@ -43,6 +45,10 @@ class Model:
         if not isinstance(inputs, (str, list, tuple)):
             raise InputError(f'inputs must be a list of names, as ["u"], not {inputs!r}.')
         inputs = [inputs] if isinstance(inputs, str) else inputs
+        if len(inputs) > MAX_INPUTS:
+            raise InputError(
+                f"The model has {len(inputs):,} inputs; the limit is {MAX_INPUTS:,}. Combine them."
+            )
         self.inputs: tuple[str, ...] = tuple(_name(name, "inputs") for name in inputs)
         self.equations: Mapping[str, str] = MappingProxyType(equations)
         self.parameters: Mapping[str, float] = MappingProxyType(_numbers(tables.get("parameters")))

@@ -102,10 +102,13 @@ def _order(name: str, used: set[str]) -> int:
 
 def _mass_row(name: str, residual: Any, highest: Sequence[Any]) -> list[Any]:
     parts = [(part, part.free_symbols) for part in sympy.Add.make_args(residual)]
-    row = [sympy.Add(*(part.diff(top) for part, own in parts if top in own)) for top in highest]
-    if any(entry.has(*highest) for entry in row):
-        raise InputError(
-            f"The equation of {name} is not linear in the highest derivatives "
-            f"({', '.join(top.name for top in highest)}). Solve it for them."
-        )
-    return row
+    calls = residual.atoms(sympy.Function, sympy.Min, sympy.Max)
+    # Looking inside the calls first spares derivatives that take minutes.
+    if all(call.free_symbols.isdisjoint(highest) for call in calls):
+        row = [sympy.Add(*(part.diff(top) for part, own in parts if top in own)) for top in highest]
+        if not any(entry.has(*highest) for entry in row):
+            return row
+    raise InputError(
+        f"The equation of {name} is not linear in the highest derivatives "
+        f"({', '.join(top.name for top in highest)}). Solve it for them."
+    )

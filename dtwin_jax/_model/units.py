@@ -24,7 +24,12 @@ _SPELLINGS = (
     ("°", "deg"),
     (r"(?i)\b(?:micro|[uμ])(?:strain|ε|e)\b", "ppm"),
     (r"(?i)\bstrain\b|^[-1]$", "dimensionless"),
+    (r"\bKN", "kN"),
     (r"\b([kMm]?N)(m|mm)\b", r"\1*\2"),
+    (r"\b([mc]?m)s(?=\^?-[12])", r"\1*s"),
+    (r"\b(?:[gG]'s|gn)\b", "g_0"),
+    (r"\bmils?\b", "thou"),
+    (r"\bips\b", "in/s"),
     (r"\bgal\b", "Gal"),
     (r"(?<=[^\W\d])(-?\d)", r"^\1"),
     (r" *([*/]) *", r"\1"),
@@ -41,7 +46,9 @@ class Units:
     def __init__(self, table: Mapping[str, Any], physics: Physics) -> None:
         layout = physics.layout
         check_keys(table, [*layout.coordinates, *layout.inputs, *physics.parameters], "[units]")
-        self._known: dict[str, Any] = {name: _stated(name, text) for name, text in table.items()}
+        self._known: dict[str, Any] = {
+            name: _stated(name, text, name in physics.parameters) for name, text in table.items()
+        }
         self._equations: dict[str, Any] = {}
         if not table:
             return
@@ -55,9 +62,16 @@ class Units:
             for part in parts:
                 self._infer(part, self._equations[name], physics)
 
-    def name(self, variable: str) -> str:
-        """The unit of a state, a derivative, an input or a parameter; empty if unknown."""
-        return _text(self._known.get(variable))
+    def name(self, title: str) -> str:
+        """The unit of a variable, a parameter or a sensor such as `x1 - x2`; empty if unknown."""
+        summands = re.split(" [-+] ", title.partition(" (")[0].lstrip("-"))
+        units = {self._known.get(summand) for summand in summands}
+        return _text(*units) if len(units) == 1 else ""
+
+    def intensity(self, equation: str) -> str:
+        """The unit of a white force's intensity; empty if unknown."""
+        whole = self._equations.get(equation)
+        return "" if whole is None else _text(whole * self._known["t"] ** 0.5)
 
     def coefficient(self, expression: Any, equation: str) -> str:
         """The unit of a term's coefficient in an equation; empty if unknown."""
@@ -151,6 +165,7 @@ def _readings(text: str) -> list[Any]:
     weighed = re.sub(r"\w+", lambda word: _WEIGHTS.get(word[0], word[0]), text)
     # Capitals tell mega from milli, so they are lowered only in whole words, as in Newtons.
     worded = re.sub(r"\b[A-Za-z]{3,}\b", lambda word: word[0].lower(), text)
+    worded = worded.lower() if text.isupper() else worded
     found = []
     for spelling in (text, weighed, worded) if _UNIT.fullmatch(text) else ():
         try:
@@ -161,7 +176,9 @@ def _readings(text: str) -> list[Any]:
     return found
 
 
-def _stated(name: str, text: Any) -> Any:
+def _stated(name: str, text: Any, parameter: bool) -> Any:
+    if not parameter and text in ("g", "G", "mg", "lb", "lbs"):
+        text = _WEIGHTS[text]
     readings = _readings(text) if isinstance(text, str) else []
     if not readings:
         raise InputError(
@@ -185,4 +202,4 @@ def _line(unit: Any, target: Any) -> tuple[float, float] | None:
 
 
 def _text(unit: Any) -> str:
-    return "" if unit is None else f"{unit:~C}".replace("**", "^")
+    return "" if unit is None else f"{unit:~C}".replace("**", "^").replace("g_0", "g")

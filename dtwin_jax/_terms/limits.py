@@ -23,7 +23,17 @@ def power(base: Any, exponent: Any) -> Any:
             raise BeyondLimit(f"an exponent is beyond the limit of {MAX_EXPONENT}.")
         if abs(size) > MAX_EXPONENT or (exponent.is_Rational and exponent.q > _EXACT_ROOT):
             exponent = sympy.Float(size)
-    return bounded(base**exponent)
+    return bounded(base ** (_inexact(exponent) if base.has(sympy.log) else exponent))
+
+
+def exponential(argument: Any) -> Any:
+    """SymPy turns exp(n*log(a)) into a power."""
+    return sympy.exp(_inexact(argument) if argument.has(sympy.log) else argument)
+
+
+def _inexact(exponent: Any) -> Any:
+    large = (n for n in exponent.atoms(sympy.Rational) if max(abs(n.p), n.q) > MAX_EXPONENT)
+    return exponent.xreplace({number: sympy.Float(number) for number in large})
 
 
 def bounded(expression: Any) -> Any:
@@ -56,6 +66,8 @@ def substituted(expression: Any, values: Mapping[Any, Any]) -> Any:
         return expression
     if expression.is_Pow:
         return power(*arguments)
+    if isinstance(expression, sympy.exp):
+        return bounded(exponential(*arguments))
     if isinstance(expression, (sympy.Min, sympy.Max)) and len(arguments) > 4:
         return expression.func(*arguments, evaluate=False)
     return bounded(expression.func(*arguments))

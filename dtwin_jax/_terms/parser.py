@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import sympy
 
 from .._errors import InputError, suggest
-from .limits import MAX_EXPONENT, BeyondLimit, bounded, power
+from .limits import MAX_EXPONENT, BeyondLimit, bounded, exponential, power
 
 MAX_LENGTH = 50_000
 MAX_NESTING = 32
@@ -19,7 +19,7 @@ MAX_FACTORS = 100  # also the arguments of min and max
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": sympy.Abs,
     "sign": sympy.sign,
-    "exp": sympy.exp,
+    "exp": exponential,
     "log": sympy.log,
     "sqrt": sympy.sqrt,
     "sin": sympy.sin,
