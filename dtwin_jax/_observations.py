@@ -20,6 +20,7 @@ Source = Record | str | os.PathLike[str] | Any  # or whatever `read` takes
 
 _SPAN_KEYS = ("start", "stop")
 _LOST_SAMPLE = 1.5  # times the usual step
+_MERGE = "If another file holds it, merge the two first, with dtwin merge or dt.read([a, b])."
 _NOT_SI = ("mm", "cm", "um", "µm", "μm", "in", "ft", "kN", "lbf", "g", "deg", "°", "rpm", "mV")
 
 
@@ -97,7 +98,7 @@ def observe(model: Model, records: Sequence[Record], need_sensors: bool = True) 
             raise InputError(
                 f"{source} has no sensor column: it holds {', '.join(record.channels)}, and the "
                 f"model has {', '.join(model.states)}. Name a column after what it measures, or "
-                f'say so under [columns], as disp = "{model.states[0]}".'
+                f'say so under [columns], as disp = "{model.states[0]}". {_MERGE}'
             )
         for name, (expression, _) in found.items():
             sensors.setdefault(name, expression)
@@ -198,7 +199,7 @@ def _input(
         raise InputError(
             f"{source} has no column for the input {name!r}: it holds "
             f'{", ".join(record.channels)}. Name the column under [columns], as force = "{name}". '
-            "If another file holds it, merge the two first, with dtwin merge or dt.read([a, b])."
+            + _MERGE
         )
     return found.pop(name)[1]
 

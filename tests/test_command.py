@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -52,7 +54,7 @@ def test_demo_writes_files_to_try(run):
 
 def test_update_show_predict(run):
     result, progress = run("update model.toml record.csv -o a.twin --json")
-    assert "filtering" in progress
+    assert progress.count("filtering") == 1
     assert {"changed", "equations", "ladder", "diffusion", "sensor_noise", "warnings"} <= set(
         result
     )
@@ -120,6 +122,62 @@ def test_track_and_life(run, tmp_path, duffing):
     assert [each["alarm"] for each in later["inspections"]] == [False, True, True, True, True]
     assert "The first alarm was at 1" in (tmp_path / "a.html").read_text(encoding="utf-8")
     assert run("life a.history 'k < 820' --json")[0]["median"] == pytest.approx(2, abs=0.4)
+
+
+def test_merge(run, duffing):
+    record = duffing.records[0]
+    dt.Record(record.time, {"u": record["u"]}).save("drive.csv")
+    dt.Record(record.time[:-100:2], {"x": record["x"][100::2]}).save("laser.csv")
+    run("merge drive.csv laser.csv --offsets 0,0.1 -o both.csv")
+    merged = dt.read("both.csv")
+    np.testing.assert_array_equal(merged["x"][100::2], record["x"][100::2])
+    assert (len(merged), np.isfinite(merged["x"]).sum()) == (1000, 450)
+    assert "dtwin merge" in run("update model.toml drive.csv laser.csv", 2)[1]
+
+
+def test_a_read_only_file_is_refused_before_the_fit(run, tmp_path):
+    kept = tmp_path / "a.twin"
+    kept.write_text("kept")
+    kept.chmod(0o444)
+    _, err = run("update model.toml record.csv -o a.twin", 2)
+    assert "read-only" in err
+    assert "filtering" not in err
+    with pytest.raises(dt.InputError, match="read-only"):
+        dt.read("record.csv").save(kept)
+    assert kept.read_text() == "kept"
+
+
+def test_a_disk_that_fills_up_loses_no_result(run, tmp_path, monkeypatch):
+    replace = os.replace
+
+    def full_here(source, target):
+        if os.path.samefile(os.path.dirname(target), tmp_path):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        replace(source, target)
+
+    (tmp_path / "other").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "other"))
+    monkeypatch.setattr(os, "replace", full_here)
+    result, err = run("update model.toml record.csv -o a.twin --json", 2)
+    (spare,) = tmp_path.glob("other/*/a.twin")
+    assert f"saved as {spare}" in err
+    assert dt.load(spare).to_dict() == result
+    assert {path.name for path in tmp_path.iterdir()} == {"model.toml", "record.csv", "other"}
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_failing_standard_output_loses_no_result(tmp_path):
+    (tmp_path / "a.csv").write_text("t,x\n0,1\n1,2\n")
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as closed, open("/dev/full", "w") as full:
+        for stream, status in ((closed, 0), (full, 2)):
+            saved = tmp_path / f"{status}.csv"
+            line = [sys.executable, "-m", "dtwin_jax", "merge", tmp_path / "a.csv", "-o", saved]
+            done = subprocess.run(line, stdout=stream, stderr=subprocess.PIPE, text=True)
+            assert (done.returncode, len(dt.read(saved))) == (status, 2)
+            assert ("2 samples" in done.stderr) if status else not done.stderr
+            assert "Traceback" not in done.stderr
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dtwin_jax as dt
+from dtwin_jax._model import physics_of
 from dtwin_jax._terms import evaluate, parse, show
 
 POINT = {"x": 0.7, "x'": -1.3, "E": 2.0, "lambda": 3.0, "I": 5.0}
@@ -53,6 +54,9 @@ def test_reads_as_on_paper(text, expected):
         ("(x^60)^60", "exponent"),
         ("exp(exp(exp(exp(9))))", "too large"),
         ("1e999", "too large"),
+        ("((((((2/3)^64)^64)^64)^64)^64)^64", "too small"),
+        ("exp(999999999*log(3*x))", "too large"),
+        ("x+" * 4000 + "x", "1,000 summands"),
         ("(" * 100 + "x" + ")" * 100, "nested"),
         ("x+" * 30000 + "x", "characters"),
     ],
@@ -61,6 +65,56 @@ def test_reads_as_on_paper(text, expected):
 def test_refuses_by_cause(text, cause):
     with pytest.raises(dt.InputError, match=cause):
         value(text)
+
+
+def model(force, **tables):
+    parameters = {"a": 9, "b": 16, "n": 1000}
+    return dt.Model({"equations": {"x": f"x'' + {force} = 0"}, "parameters": parameters, **tables})
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a^a^a*x", "too large"),
+        ("x^n", "limit of 64"),
+        ("(x^b)^b", "limit of 64"),
+        ("((((((a/b)^b)^b)^b)^b)^b)^b*x", "too small"),
+        ("exp(a^9*log(a))*x", "too large"),
+    ],
+)
+def test_parameters_do_not_carry_an_expression_past_the_limits(text, cause):
+    for build in (
+        lambda: model(text),
+        lambda: model("x", columns={"sensor": text}),
+        lambda: dt.Library.custom(model("x"), text),
+    ):
+        with pytest.raises(dt.InputError, match=cause):
+            build()
+
+
+def test_too_many_terms_are_refused_before_any_is_parsed(duffing):
+    nominal = model("x", library={"terms": [f"unparsable {k}" for k in range(5001)]})
+    with pytest.raises(dt.InputError, match="the limit is 5,000"):
+        dt.update(nominal, duffing.records)
+
+
+def hostile(children):
+    forms = ["({})^({})", "({})/({})", "({})*({})", "{} - {}", "max({}, {})", "exp({}*log({}))"]
+    forms += ["sqrt({})", "abs({})", "sign({})", "sin({})", "tanh({})", "log({})"]
+    return st.builds(str.format, st.sampled_from(forms), children, children)
+
+
+ATOMS = ["x", "x'", "x''", "a", "b", "n", "0", "-1", "2/3", "64", "1e300", "99999999999"]
+
+
+@settings(max_examples=300)
+@given(st.recursive(st.sampled_from(ATOMS), hostile, max_leaves=10))
+def test_any_equation_is_refused_or_can_be_evaluated(text):
+    try:
+        (force,) = physics_of(model(text)).forces
+    except dt.InputError:
+        return
+    assert evaluate(force, POINT).dtype == float
 
 
 leaves = st.sampled_from([("x", 0.7), ("x'", -1.3), ("2", 2.0), ("0.3", 0.3), ("1e-3", 1e-3)])

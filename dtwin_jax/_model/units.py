@@ -27,7 +27,7 @@ _SPELLINGS = (
     (r"\bKN", "kN"),
     (r"\b([kMm]?N)(m|mm)\b", r"\1*\2"),
     (r"\b([mc]?m)s(?=\^?-[12])", r"\1*s"),
-    (r"\b(?:[gG]'s|gn)\b", "g_0"),
+    (r"\b(?:[gG]'s|gn)\b", "g_n"),
     (r"\bmils?\b", "thou"),
     (r"\bips\b", "in/s"),
     (r"\bgal\b", "Gal"),
@@ -36,7 +36,7 @@ _SPELLINGS = (
     (r"[ ·⋅.]+|-(?!\d)", "*"),
 )
 # What these mean where a mass makes no sense.
-_WEIGHTS = {"g": "g_0", "G": "g_0", "mg": "mg_0", "lb": "lbf", "lbs": "lbf", "kg": "kgf"}
+_WEIGHTS = {"g": "g_n", "G": "g_n", "mg": "mg_n", "lb": "lbf", "lbs": "lbf", "kg": "kgf"}
 _SAME_AS_ARGUMENTS = (sympy.Add, sympy.Abs, sympy.Min, sympy.Max)
 
 
