@@ -49,6 +49,7 @@ def test_reads_as_on_paper(text, expected):
         ("sin(x, x)", "one argument"),
         ("x/0", "divides by zero"),
         ("sqrt(-1)", "not real"),
+        ("max(x, log(min(0, sin(x))))", "not real"),
         ("__import__('os')", "unknown"),
         ("9^9^9^9", "exponent"),
         ("(x^60)^60", "exponent"),

@@ -31,6 +31,14 @@ def exponential(argument: Any) -> Any:
     return sympy.exp(_inexact(argument) if argument.has(sympy.log) else argument)
 
 
+def extreme(function: Any, *arguments: Any) -> Any:
+    """Min or Max, unordered: SymPy's ordering takes time that grows steeply with their number."""
+    try:
+        return function(*arguments, evaluate=False)
+    except ValueError:
+        raise BeyondLimit("it is not real. Look for a negative root or logarithm.") from None
+
+
 def _inexact(exponent: Any) -> Any:
     large = (n for n in exponent.atoms(sympy.Rational) if max(abs(n.p), n.q) > MAX_EXPONENT)
     return exponent.xreplace({number: sympy.Float(number) for number in large})
@@ -68,6 +76,8 @@ def substituted(expression: Any, values: Mapping[Any, Any]) -> Any:
         return power(*arguments)
     if isinstance(expression, sympy.exp):
         return bounded(exponential(*arguments))
-    if isinstance(expression, (sympy.Min, sympy.Max)) and len(arguments) > 4:
-        return expression.func(*arguments, evaluate=False)
+    if isinstance(expression, (sympy.Min, sympy.Max)):
+        unordered = extreme(expression.func, *arguments)
+        if len(arguments) > 4:
+            return unordered
     return bounded(expression.func(*arguments))

@@ -1,5 +1,6 @@
 """From the text of an expression to SymPy, without ever executing the text."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -9,7 +10,7 @@ from typing import Any, NoReturn
 import sympy
 
 from .._errors import InputError, suggest
-from .limits import MAX_EXPONENT, BeyondLimit, bounded, exponential, power
+from .limits import MAX_EXPONENT, BeyondLimit, bounded, exponential, extreme, power
 
 MAX_LENGTH = 50_000
 MAX_NESTING = 32
@@ -25,9 +26,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sin": sympy.sin,
     "cos": sympy.cos,
     "tanh": sympy.tanh,
-    # SymPy's own ordering of the arguments takes time that grows steeply with their number.
-    "min": lambda *arguments: sympy.Min(*arguments, evaluate=False),
-    "max": lambda *arguments: sympy.Max(*arguments, evaluate=False),
+    "min": functools.partial(extreme, sympy.Min),
+    "max": functools.partial(extreme, sympy.Max),
 }
 
 _NAME = r"[^\W\d]\w*"
