@@ -6,6 +6,7 @@ import asammdf
 import h5py
 import nptdms
 import numpy as np
+import openpyxl
 import pymseed
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -32,9 +33,10 @@ def test_hdf5_is_masked_and_scaled(tmp_path):
         file["time"].attrs["units"] = "milliseconds since 2020-01-02 10:00:00"
         file["x"].attrs.update(scale_factor=0.5, add_offset=[1.0], _FillValue=np.int16(-9999))
         file["u"].attrs["missing_value"] = -9999.9
+        file.create_dataset("w", (3,), float, fillvalue=-9999)[:2] = 0
     record = read(tmp_path / "a.nc")
-    expected = [[0, 0.01, 0.02], [51, np.nan, 151], [1, 2, np.nan]]
-    assert_array_equal([record.time, record["x"], record["u"]], expected)
+    expected = [[0, 0.01, 0.02], [51, np.nan, 151], [1, 2, np.nan], [0, 0, np.nan]]
+    assert_array_equal([record.time, record["x"], record["u"], record["w"]], expected)
 
 
 def test_hdf5_links_are_followed_within_the_folder(tmp_path):
@@ -111,6 +113,21 @@ def test_tdms_channels_keep_their_start_and_their_unit_of_time(tmp_path):
     record = read(tmp_path / "a.tdms")
     assert (len(record), list(record.channels)) == (45, ["x", "u"])
     assert_allclose([own(record, "x"), own(record, "u")], [[T, X], [T + 0.05, U]], atol=1e-12)
+
+
+def test_a_time_channel_outweighs_labviews_default_step(tmp_path):
+    channels = (("Time", T, {"wf_increment": 1.0}), ("x", X, {"wf_increment": 1.0}))
+    with nptdms.TdmsWriter(tmp_path / "a.tdms") as writer:
+        writer.write_segment([nptdms.ChannelObject("run", *channel) for channel in channels])
+    assert_allclose(own(read(tmp_path / "a.tdms"), "x"), [T, X])
+
+
+def test_a_sheet_may_state_its_rate(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [("Sample rate (Hz)", 100), (), ("x", "u"), *zip(X, U, strict=True)]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert_allclose(own(read(tmp_path / "a.xlsx"), "u"), [T, U])
 
 
 def test_a_bracket_in_an_lvm_name_is_no_unit(tmp_path):

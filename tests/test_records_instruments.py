@@ -115,6 +115,27 @@ TABLES = {
         "time,x,u\n" + rows("1700000000{ms:03d}000000,{x},{u}"),
         {"x": "", "u": ""},
     ),
+    "a label before each row of the heading": (
+        '"Model","R8"\n"TraceName","a","b"\n"BlockSize",43,43\n"Date","2020/01/02","2020/01/02"\n'
+        '"VUnit","V","kN"\n"SampleRate",200.0,200.0\n"HUnit","s","s"\n' + rows(",{x},{u}"),
+        {"a": "V", "b": "kN"},
+    ),
+    "labels above the time": (
+        "ID,EDX\nSampling Frequency (Hz),200\nCH Name,a,b\nRange,5,5\nUnit,um/m,kN\n" + rows(CSV),
+        {"a": "um/m", "b": "kN"},
+    ),
+    "a label before the names": (
+        ";Title, logger\n;Headers, time,Ax,Ay\n" + rows(CSV) + ";shutdown: switched off\n",
+        {"Ax": "", "Ay": ""},
+    ),
+    "a word for time among the units": (
+        "Elapsed Time,CH1,CH2\nTime,V,degC\n" + rows("10:00:{t:06.3f},{x},{u}"),
+        {"CH1": "V", "CH2": "degC"},
+    ),
+    "units that end the names": (
+        "t/ms;s_mm;F / kN\n" + rows("{ms};{x};{u}") + "43 samples written\n",
+        {"s_mm": "mm", "F / kN": "kN"},
+    ),
     "a unit in a sentence": (
         "x;u;Time since start in ms\n" + rows("{x};{u};{ms}"),
         {"x": "", "u": ""},
@@ -208,6 +229,15 @@ def test_a_given_rate_outweighs_what_is_inferred(load):
 @pytest.mark.parametrize("heading", ["Stroke", "x", "Frequency", "Level [mm]", "T1 [K]"])
 def test_a_ramp_is_not_the_time(load, heading):
     assert load(f"{heading},a,b\n" + rows(CSV)).time is None
+
+
+def test_stamps_that_are_not_seconds_are_not_taken_for_them(load):
+    days = load("DateTime,x\n44000.5,1\n44000.75,2\n44001,3\n")
+    assert days.time.tolist() == [0, 21600, 43200]
+    ticks = "timestamp,x\n" + rows("81{ms:03d}000000,{x}")
+    with pytest.raises(InputError, match="too long for seconds.*time_unit"):
+        load(ticks)
+    assert_allclose(load(ticks, time_unit="ns").time, 81 + T)
 
 
 def test_runs_are_offered_and_chosen(load):

@@ -94,7 +94,9 @@ def notes(found: Findings) -> list[str]:
     present = itertools.compress(found.diffusion_terms, found.diffusion_values)
     if any(term.expression != 1 or term.first != term.second for term in present):
         for first, row in _diffusion_matrix(found, 3).items():
-            lines += [f"Diffusion matrix [{first}, {second}] = {text}" for second, text in row.items()]
+            lines += [
+                f"Diffusion matrix [{first}, {second}] = {text}" for second, text in row.items()
+            ]
     shape = f"; input between samples: {found.input_shape}" if found.nominal.inputs else ""
     sizes = f"{found.sample_count:,} samples; {len(found.terms)} candidates"
     return [*lines, f"Method: {found.method}; {sizes}{shape}"]

@@ -8,10 +8,10 @@ from .options import Options, check_size
 from .record import Record, adopt, remedy
 from .table import Column, Table
 from .timing import Timekeeper, counts_rows
-from .units import is_unit, split_heading
+from .units import is_unit, split_heading, unit_in_name
 from .writer import FORMULA_STARTS
 
-_RATE_HINTS = {"fs", "dt", "ts", "rate", "samplerate", "sample_rate", "sampling_rate"}
+_RATE_HINTS = {"fs", "dt", "ts", "rate", "samplerate", "sample_rate", "sampling_rate", "tinterval"}
 
 
 def assemble(table: Table, source: str, options: Options) -> Record:
@@ -89,5 +89,8 @@ def _named(columns: list[Column], source: str, notes: list[str]) -> dict[str, Co
                 f"{remedy('names=[...]')} with a name for each column."
             )
         unit = unit or column.unit
+        # A bracket may hold a remark, as "Temp, °C (S/N: 123)" does.
+        if not is_unit(unit) and (not unit or ":" in unit):
+            unit = unit_in_name(name) or unit
         named[name] = replace(column, unit="" if unit == "-" else unit)
     return named

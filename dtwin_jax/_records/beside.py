@@ -1,4 +1,4 @@
-"""Settings that oscilloscopes write in columns beside the first rows of data."""
+"""Settings that oscilloscopes and recorders write in columns that the data leave empty."""
 
 import itertools
 import re
@@ -8,6 +8,8 @@ from .cells import kind
 from .heading import read_heading
 from .layout import Row
 
+_NAMES = re.compile(r"(?i)(?:trace|ch(?:annel)?|signal|tag).?(?:name|label)s?|names?|channels")
+
 
 @dataclass(frozen=True)
 class Beside:
@@ -16,6 +18,24 @@ class Beside:
     rows: list[Row]
     settings: list[str]
     headings: dict[int, str]
+
+
+def settings_labelled(rows: list[Row]) -> Beside | None:
+    """None unless the first column only labels the rows above the data, one of them as names."""
+    filled = [row for row in rows if any(str(cell).strip() for cell in row.cells)]
+    top = [*itertools.takewhile(lambda row: kind(row.cells[0]) == "word", filled)]
+    data = [[kind(cell) for cell in row.cells[:2]] for row in filled[len(top) :][:100]]
+    if not (top and data) or any(sorts[1:] not in (["number"], ["stamp"]) for sorts in data):
+        return None
+    # Above a first column that holds data, the last label may be its name.
+    if data[0][0] != "missing" and str(top[-1].cells[0]).strip().lower() not in ("unit", "units"):
+        return None
+    settings = ["\t".join(str(cell).strip() for cell in row.cells) for row in top]
+    names = next((row for row in top if _NAMES.fullmatch(str(row.cells[0]).strip())), None)
+    if names is None or read_heading(settings, ",").step is None:
+        return None
+    cleared = [row._replace(cells=[]) if row.number <= top[-1].number else row for row in rows]
+    return Beside(cleared, settings, dict(enumerate(map(str, names.cells[1:]), 1)))
 
 
 def settings_beside(rows: list[Row]) -> Beside | None:

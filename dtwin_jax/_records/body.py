@@ -16,7 +16,7 @@ from .record import remedy
 from .table import Column, Table
 
 # Not as a damaged number or a spreadsheet's error starts.
-_WORD_START = re.compile(r"\s*(?:[^\d#+\-−.,\s]|[-.+]{3})")
+_WORD_START = re.compile(r"\s*(?:[^\d#+\-−.,\s]|[-.+]{3}|\d+ [^\W\d]{3,} [^\W\d]{2})")
 
 
 class Body:

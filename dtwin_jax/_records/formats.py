@@ -5,6 +5,7 @@ import importlib
 import itertools
 import warnings
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._errors import InputError
 from .arrays import from_frame, from_variables
 from .body import Body
 from .cells import Cell
+from .heading import read_heading
 from .layout import PROBE_ROWS, Row, find_layout
 from .options import Options, check_size
 from .record import listing, remedy, to_seconds
@@ -66,7 +68,8 @@ def read_excel(path: Path, source: str, options: Options) -> Table:
         while block := list(itertools.islice(rows, 10_000)):
             cells = [row.cells + padding[len(row.cells) :] for row in block]
             body.add_rows([row.number for row in block], cells)
-    return body.table()
+    above = ("\t".join(map(str, row.cells)) for row in probes[title][: body.layout.start - 1])
+    return replace(body.table(), heading=read_heading(above))
 
 
 def _rows(sheet: Any) -> Any:

@@ -52,13 +52,14 @@ class _Packed:
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         stored, about = np.asarray(self.node[()]), self.node.attrs
         fills = [np.ravel(about[key]) for key in _PACKING[:2] if key in about]
+        fills += [np.ravel(self.node.fillvalue)] if _has_marked_fill(self.node) else []
         # A fill of -9999.9 equals the samples only once it is rounded as they are.
         fills = [fill.astype(stored.dtype if stored.dtype.kind == "f" else float) for fill in fills]
         missing = np.isin(stored, np.concatenate([np.empty(0, stored.dtype), *fills]))
         if stored.dtype.kind == "i" and _text(about.get("_Unsigned", "")).lower() == "true":
             stored = stored.view(stored.dtype.str.replace("i", "u"))
-        scale = np.asarray(about.get("scale_factor", 1), float).item()
-        offset = np.asarray(about.get("add_offset", 0), float).item()
+        scale = np.asarray(about.get("scale_factor", 1), float).squeeze()
+        offset = np.asarray(about.get("add_offset", 0), float).squeeze()
         return np.where(missing, np.nan, stored.astype(float) * scale + offset)
 
 
@@ -146,10 +147,17 @@ class _Walk:
             check_size(self.source, values=node.size * len(node.dtype.names))
             flatten(node[()], name, self.found)
         else:
-            packed = node.dtype.kind in "iuf" and any(key in about for key in _PACKING)
+            packed = node.dtype.kind in "iuf" and (
+                any(key in about for key in _PACKING) or _has_marked_fill(node)
+            )
             self.packed += [name] if packed else []
             unit = _text(about.get("units", about.get("unit", "")))
             self.found[name] = Variable(_Packed(node) if packed else node, unit)
+
+
+def _has_marked_fill(node: Any) -> bool:
+    """Whether what HDF5 itself puts in unwritten places is a marker; 0 or 1 may be a sample."""
+    return abs(float(node.fillvalue)) >= 999
 
 
 def _text(attribute: Any) -> str:

@@ -100,6 +100,9 @@ def find_layout(
         [i for i in full if _names_time(rows[i])]
     )
     header = next((i for i in reversed(full) if _names_time(rows[i])), None)
+    # Among the units, "Time" may stand below "Date&Time".
+    if header and header - 1 in full and gives_units(header) and _mentions_time(rows[header - 1]):
+        header -= 1
     if header is None:
         pairs = [i for i in range(start - 1) if gives_units(i + 1) and names_units(i)]
         # Far above the data, only a row that mentions the time is surely their header.
@@ -220,6 +223,9 @@ def _gives_units(row: Row, data: list[int]) -> bool:
     cells = [text for n in data for text in map(_text, row.cells[n : n + 1]) if text]
     # Campbell's loggers put TS or RN first in the units, and Min or Max in a row below them.
     if cells[:1] in (["TS"], ["RN"]):
+        return True
+    # "Second, Value, Value" cannot be names.
+    if cells and seconds_in(cells[0]) and len({*cells}) < len(cells):
         return True
     return 2 * sum(is_unit(text) and text != "Min" for text in cells) > len(cells)
 

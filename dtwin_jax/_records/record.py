@@ -26,6 +26,8 @@ from .clock import (
 from .units import mentions_time, seconds_in
 from .writer import write_table
 
+_DAY_OF_1970 = 25_569  # as spreadsheets count; 73,051 is 2100
+
 
 def remedy(setting: str) -> str:
     return f"set {setting} (in read(), or under [record] in the model file)"
@@ -263,6 +265,13 @@ def to_seconds(
                 + setting
             )
         notes.append(f"The time {name!r} is taken as {unit} since 1970, by its size. {setting}")
+    elif not unit and re.search("(?i)date|datum", name) and _DAY_OF_1970 < start < 73_051:
+        unit, origin = "d", -86_400.0 * _DAY_OF_1970
+        notes.append(f"The time {name!r} is taken as a spreadsheet's days since 1900. {setting}")
+    elif not unit and (ticks := _long_ticks(stamps)):
+        raise InputError(
+            f"{label}: the time {name!r} has steps of {ticks:.15g}, too long for seconds. {setting}"
+        )
     scale = seconds_in(unit or "s")
     if scale is None:
         raise InputError(
@@ -297,6 +306,13 @@ def _without_epoch(unit: str) -> tuple[str, float | None]:
         return match[1], origin_of(np.array([match[2]], "datetime64[us]")) if match[2] else None
     except ValueError:
         return match[1], None
+
+
+def _long_ticks(stamps: Samples) -> float:
+    """The step of a clock that counts since a restart, in whole micro- or nanoseconds; else 0."""
+    steps = np.diff(stamps[:1000])
+    step = float(np.median(steps)) if len(steps) and (steps == np.round(steps)).all() else 0.0
+    return step if 1e5 <= step < math.inf and step % 86_400 else 0.0
 
 
 def _epoch_unit(stamps: Samples) -> str:

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._errors import InputError
-from .beside import settings_beside
+from .beside import settings_beside, settings_labelled
 from .body import Body
 from .cells import kind
 from .encoding import FALLBACK, detect_encoding
@@ -27,7 +27,10 @@ from .wrapped import is_wrapped, read_wrapped
 
 BLOCK = 1 << 20
 # A spreadsheet's #N/A, #DIV/0! or ##### is a cell, not a comment.
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t])#*|%+|!+|//|```.*)")
+_COMMENT = re.compile(
+    r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t])#*|%+|!+|//|```.*|;(?= ?[A-Za-z][^;,:]*[,:][^;]*$))"
+)
+_LABEL = re.compile(r"(?i)\s*(?:header|column|field|channel|name|variable|unit)s? *[:=]?\s*")
 # Between spaces, a cell is a quotation, a date with its time, a name with its unit, or a word.
 _SPACED = re.compile(
     r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M)?|[^\W\d]\S* [\[(][^\])]{0,40}[\])]|\S+)'
@@ -81,9 +84,10 @@ def _layout(
 ) -> tuple[Layout, Heading]:
     """The layout and the heading. Settings beside the data are taken out of `lines`."""
     rows = [_row(number, line, delimiter) for number, line in enumerate(lines[:PROBE_ROWS], 1)]
+    rows = _without_labels(rows)
     if delimiter is None:
         rows = _with_spaced_names(rows, lines)
-    elif beside := settings_beside(rows):
+    elif beside := settings_beside(rows) or settings_labelled(rows):
         for old, new in zip(rows, beside.rows, strict=True):
             if old != new:
                 lines[new.number - 1] = delimiter.join(f'"{c}"' if c else "" for c in new.cells)
@@ -100,17 +104,35 @@ def _layout(
     return layout, read_heading(lines[: layout.start - 1] + settings, delimiter, decimal)
 
 
+def _width(rows: list[Row]) -> int:
+    widths = Counter(len(row.cells) for row in rows[len(rows) // 2 :] if row.cells)
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def _without_labels(rows: list[Row]) -> list[Row]:
+    """The rows, without the word before a header such as `Columns: t x u`."""
+    width = _width(rows)
+    return [
+        row._replace(cells=row.cells[1:])
+        if len(row.cells) == width + 1 > 2
+        and _LABEL.fullmatch(str(row.cells[0]))
+        and str(row.cells[-1]).strip()
+        else row
+        for row in rows
+    ]
+
+
 def _with_spaced_names(rows: list[Row], lines: list[str]) -> list[Row]:
     """The rows, with a header such as `Test Time   Axial Load` split only at its wide spaces."""
-    width = Counter(len(row.cells) for row in rows[len(rows) // 2 :] if row.cells).most_common(1)
+    width = _width(rows)
     for n, row in enumerate(rows):
-        if width and len(row.cells) > width[0][0] > 1:
+        if len(row.cells) > width > 1:
             comment = _COMMENT.match(lines[n])
             names: list[Any] = re.split(
                 r"\s{2,}|\t", lines[n][comment.end() if comment else 0 :].strip()
             )
             timed = mentions_time(split_heading(names[0])[0]) is not None
-            if timed and len(names) == width[0][0] and {*map(kind, names)} == {"word"}:
+            if timed and len(names) == width and {*map(kind, names)} == {"word"}:
                 rows[n] = row._replace(cells=names)
     return rows
 
@@ -188,7 +210,8 @@ def _check_commas(
 def _add(body: Body, first: int, lines: list[str], delimiter: str | None) -> None:
     numbers: Any = range(first, first + len(lines))
     text = "\n".join(lines)
-    if not all(map(str.strip, lines)) or any(mark in text for mark in ("#", "%", "!", "//", "`")):
+    marked = any(mark in f"\n{text}" for mark in ("#", "%", "!", "//", "`", "\n;"))
+    if marked or not all(map(str.strip, lines)):
         kept = [i for i, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)]
         numbers, lines = np.array(kept) + first, [lines[i] for i in kept]
     if not lines:

@@ -39,7 +39,7 @@ class Timekeeper:
             return None, None
         if isinstance(self.options.time, str):
             self.name = self._find(self.options.time)
-        elif self.table.time is not None:
+        elif self.table.time is not None and not self._is_overruled(self.table.time):
             return self.table.time, self.table.origin
         else:
             self.name = self._by_name() or self._by_hint()
@@ -53,6 +53,11 @@ class Timekeeper:
             count = len(next(iter(self.channels.values()), ()))
             return self._stated(np.arange(count, dtype=float)), None
         return self._seconds(self.name, self.channels.pop(self.name))
+
+    def _is_overruled(self, time: Samples) -> bool:
+        """LabVIEW gives plain arrays a step of 1, even where one of them is the time."""
+        named = (values for n, values in self.channels.items() if time_unit_of(n) is not None)
+        return counts_rows(time) and len(self.channels) > 1 and any(map(rises, named))
 
     def _seconds(self, name: str, stamps: Samples) -> tuple[Samples, float | None]:
         column = self.columns[name]

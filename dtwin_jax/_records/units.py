@@ -25,8 +25,12 @@ _WORDS = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*")
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-1%]|(?:[numμµckM]?(?:m|s|g|N|V|A|Pa|Hz|Nm|rad|bar|W|K|°[CF]?|deg|rpm|in|lbf"
     r"|sec|[Vv]olts?)(?:\^?-?\d|[²³])?[-/*·. ]?){1,4}"
-    r"|(?i:newtons?|amps?|amperes?|met(?:er|re)s?|(?:micro|[uμµ])?(?:strain|ε)|deg(?:rees?)? ?[cf]?"
+    r"|(?i:volts?|newtons?|amps?|amperes?|met(?:er|re)s?|(?:micro|[uμµ])?(?:strain|ε)|deg(?:rees?)? ?[cf]?"
     r"|counts?|cycles|segments|kips?|lbs?|kgf|psi|ksi|ft|gal|sequence)|TS|RN|G"
+)
+# After an underscore, most letters are as likely a subscript.
+_ENDING = re.compile(
+    r".+?(?: ?/ ?|, | in )(\S+)|.+_([cmuµ]m|[kM]N|k?Nm|[kM]Pa|mV|deg|rad|rpm|lbf)|(?i:acc).*_(m?g)"
 )
 _AFTER_UNIT = re.compile(r"(.*[\])]) (?:Run #\d+)")
 _FUNCTIONS = {"abs", "sign", "exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "min", "max"}
@@ -53,6 +57,13 @@ def split_heading(heading: str) -> tuple[str, str]:
     if not space and (unit.isdigit() or (round_ is not None and name.casefold() in _FUNCTIONS)):
         return text, ""
     return name, "" if round_ == "t" and not space else unit
+
+
+def unit_in_name(name: str) -> str:
+    """The unit in which a name such as `F/kN`, `Load in kN` or `x_mm` ends; not one of time."""
+    match = _ENDING.fullmatch(name) if len(name) < 200 and not is_unit(name) else None
+    unit = (match[1] or match[2] or match[3]) if match else ""
+    return unit if is_unit(unit) and not (seconds_in(unit) or unit in ("1", "-")) else ""
 
 
 def seconds_in(unit: str) -> Fraction | None:
