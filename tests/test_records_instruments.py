@@ -235,7 +235,7 @@ def test_stamps_that_are_not_seconds_are_not_taken_for_them(load):
     days = load("DateTime,x\n44000.5,1\n44000.75,2\n44001,3\n")
     assert days.time.tolist() == [0, 21600, 43200]
     ticks = "timestamp,x\n" + rows("81{ms:03d}000000,{x}")
-    with pytest.raises(InputError, match="too long for seconds.*time_unit"):
+    with pytest.raises(InputError, match=r"too long for seconds.*time_unit"):
         load(ticks)
     assert_allclose(load(ticks, time_unit="ns").time, 81 + T)
 

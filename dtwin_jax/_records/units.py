@@ -25,8 +25,9 @@ _WORDS = re.compile(r"[A-Z]+(?![a-z])|[^\W\d_][^\W\d_A-Z]*")
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-1%]|(?:[numμµckM]?(?:m|s|g|N|V|A|Pa|Hz|Nm|rad|bar|W|K|°[CF]?|deg|rpm|in|lbf"
     r"|sec|[Vv]olts?)(?:\^?-?\d|[²³])?[-/*·. ]?){1,4}"
-    r"|(?i:volts?|newtons?|amps?|amperes?|met(?:er|re)s?|(?:micro|[uμµ])?(?:strain|ε)|deg(?:rees?)? ?[cf]?"
-    r"|counts?|cycles|segments|kips?|lbs?|kgf|psi|ksi|ft|gal|sequence)|TS|RN|G"
+    r"|(?i:volts?|newtons?|amps?|amperes?|met(?:er|re)s?|(?:micro|[uμµ])?(?:strain|ε)"
+    r"|deg(?:rees?)? ?[cf]?|counts?|cycles|segments|kips?|lbs?|kgf|psi|ksi|ft|gal|sequence)"
+    r"|TS|RN|G"
 )
 # After an underscore, most letters are as likely a subscript.
 _ENDING = re.compile(
