@@ -49,7 +49,6 @@ def test_reads_as_on_paper(text, expected):
         ("sin(x, x)", "one argument"),
         ("x/0", "divides by zero"),
         ("sqrt(-1)", "not real"),
-        ("max(x, log(min(0, sin(x))))", "not real"),
         ("__import__('os')", "unknown"),
         ("9^9^9^9", "exponent"),
         ("(x^60)^60", "exponent"),
@@ -81,6 +80,7 @@ def model(force, **tables):
         ("(x^b)^b", "limit of 64"),
         ("((((((a/b)^b)^b)^b)^b)^b)^b*x", "too small"),
         ("exp(a^9*log(a))*x", "too large"),
+        ("max(1, log(min(a - 9, sin(sign(x)))))", "not real"),
     ],
 )
 def test_parameters_do_not_carry_an_expression_past_the_limits(text, cause):

@@ -31,10 +31,10 @@ def exponential(argument: Any) -> Any:
     return sympy.exp(_inexact(argument) if argument.has(sympy.log) else argument)
 
 
-def extreme(function: Any, *arguments: Any) -> Any:
-    """Min or Max, unordered: SymPy's ordering takes time that grows steeply with their number."""
+def extreme(function: Any, *arguments: Any, ordered: bool = False) -> Any:
+    """Min or Max. SymPy's ordering of the arguments takes time that grows steeply with them."""
     try:
-        return function(*arguments, evaluate=False)
+        return function(*arguments, evaluate=ordered)
     except ValueError:
         raise BeyondLimit("it is not real. Look for a negative root or logarithm.") from None
 
@@ -77,7 +77,5 @@ def substituted(expression: Any, values: Mapping[Any, Any]) -> Any:
     if isinstance(expression, sympy.exp):
         return bounded(exponential(*arguments))
     if isinstance(expression, (sympy.Min, sympy.Max)):
-        unordered = extreme(expression.func, *arguments)
-        if len(arguments) > 4:
-            return unordered
+        return bounded(extreme(expression.func, *arguments, ordered=len(arguments) <= 4))
     return bounded(expression.func(*arguments))
