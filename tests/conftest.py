@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,9 @@ from hypothesis import settings
 
 import dtwin_jax as dt
 
+# Users may forbid implicit rank promotion. JAX reads this on import, in child processes too.
+assert "jax" not in sys.modules
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 

@@ -93,7 +93,7 @@ class _Harmonics(eqx.Module):
         return 2 * len(self.amplitudes)
 
     def __call__(self, normals: Array) -> Float[Array, "sample 4"]:
-        cosines, sines = normals.reshape(2, -1) * self.amplitudes
+        cosines, sines = normals.reshape(2, -1) * self.amplitudes[None]
         harmonic = np.arange(len(cosines))
         series = (cosines + 1j * sines) * np.where(harmonic > 0, 0.5, 1.0) * self.length
         both = jnp.stack([series, series * 2j * np.pi * harmonic / self.length])

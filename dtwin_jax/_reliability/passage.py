@@ -135,6 +135,6 @@ def largest_margins(
     forces = forces.reshape(len(normals), len(passage.samples), passage.per_step)
     if passage.rough:
         forces = forces.at[..., -1].set(log_ndtr(forces[..., -1]))
-    states = start @ passage.start_root.T + passage.start
+    states = start @ passage.start_root.T + passage.start[None]
     inputs = jax.vmap(passage.loading.polynomials)(load)
     return fused(jax.vmap(passage.path))(draws, states, inputs, forces)

@@ -51,7 +51,7 @@ def scale(problem: RegressionProblem, preferences: Preferences, prior: Prior) ->
     variance_unit = jnp.where(energy > 0, energy / count, 1.0)
     target_unit = jnp.sqrt(variance_unit)
 
-    unit_gram = jnp.where(allowed[:, None] & allowed, gram / norm[:, None] / norm, 0.0)
+    unit_gram = jnp.where(allowed[:, None] & allowed[None], gram / norm[:, None] / norm[None], 0.0)
     noise_rate = prior.noise_rate / jnp.where(prior.standardize, 1.0, variance_unit)
     size = jnp.arange(terms)
     left_out = jnp.maximum(jnp.sum(allowed & ~forced) - size - 1, 0)

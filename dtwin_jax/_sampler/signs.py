@@ -61,8 +61,9 @@ def redraw_jointly(
     margin = gather(problem.sign, subset.index) * factor.mean / jnp.sqrt(factor.variance)
     margin = jnp.where(pinned_slots(problem, subset), margin, jnp.inf)
     margin = jnp.where(subset.filled, margin, -jnp.inf)
-    ahead = (margin > margin[:, None]) | ((margin == margin[:, None]) & (slot < slot[:, None]))
-    order = jnp.where(ahead.sum(1) == slot[:, None], slot, 0).max(1)
+    earlier = slot[None] < slot[:, None]
+    ahead = (margin[None] > margin[:, None]) | ((margin[None] == margin[:, None]) & earlier)
+    order = jnp.where(ahead.sum(1)[None] == slot[:, None], slot[None], 0).max(1)
     subset = subset._replace(
         index=gather(subset.index, order), coefficient=gather(subset.coefficient, order)
     )
@@ -82,7 +83,7 @@ def redraw_jointly(
         log_mass = half_normal_evidence(margins) - margins**2 / 2
         shift = (jnp.stack([value, at(subset.coefficient, here)]) - mean) / at(row, here)
         proposal = jnp.where(slot == here, value, proposal)
-        return means + shift[:, None] * row, proposal, log_ratio + log_mass[0] - log_mass[1]
+        return means + jnp.outer(shift, row), proposal, log_ratio + log_mass[0] - log_mass[1]
 
     start = (jnp.stack([factor.mean, factor.mean]), subset.coefficient, jnp.zeros(()))
     _, proposal, log_ratio = lax.fori_loop(jnp.int32(0), subset.size, substitute, start)

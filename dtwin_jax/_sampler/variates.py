@@ -32,7 +32,7 @@ def to_normal(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def gamma(stream: Stream, shapes: Float[Array, " kinds"], count: int) -> Array:
     """`count` rows of gamma variates, by Marsaglia and Tsang's rejection on whole arrays."""
-    offset = shapes + 2 / 3  # for shape + 1, since the method needs a shape of one or more
+    offset = shapes[None] + 2 / 3  # for shape + 1, since the method needs a shape of one or more
 
     def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, values = carry
@@ -40,7 +40,7 @@ def gamma(stream: Stream, shapes: Float[Array, " kinds"], count: int) -> Array:
         normal, log_uniform = to_normal(uniform[0]), jnp.log(uniform[1:]).astype(float)
         cube = (1 + normal / jnp.sqrt(9 * offset)) ** 3
         accept = log_uniform[0] < normal**2 / 2 + offset * (1 - cube + jnp.log(cube))
-        proposed = offset * cube * jnp.exp(log_uniform[1] / shapes)
+        proposed = offset * cube * jnp.exp(log_uniform[1] / shapes[None])
         return attempt + 1, jnp.where((values < 0) & accept, proposed, values)
 
     def unfinished(carry: tuple[Array, Array]) -> Array:

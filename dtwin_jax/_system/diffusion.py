@@ -60,10 +60,10 @@ class Diffusion(eqx.Module):
         """Of the covariance rate."""
         values = self.features.in_order(point)
         feature, first, second = (
-            place[:, None] == jnp.arange(count)
+            place[:, None] == jnp.arange(count)[None]
             for place, count in zip(self.places, (len(values), size, size), strict=True)
         )
-        weights = weights * jnp.where(feature, values, 0.0).sum(axis=1)
+        weights = weights * jnp.where(feature, values[None], 0.0).sum(axis=1)
         entries = first[:, :, None] & second[:, None] | second[:, :, None] & first[:, None]
         covariance = (weights[:, None, None] * entries).sum(axis=0)
         return _cholesky(covariance) if self.correlated else jnp.diag(_root(jnp.diag(covariance)))
