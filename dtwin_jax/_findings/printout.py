@@ -85,8 +85,8 @@ def notes(found: Findings) -> list[str]:
         "Input noise": found.input_noise,
     }
     units = units_of(found.nominal)
-    unit = dict.fromkeys(("Sensor noise", f"Sensor {OFFSET}", "Input noise"), units.name)
-    unit["Unmeasured force (sigma)"] = units.intensity
+    unit: dict[str, Any] = {"Unmeasured force (sigma)": units.intensity}
+    unit |= dict.fromkeys(("Sensor noise", f"Sensor {OFFSET}", "Input noise"), units.name)
     for title, values in levels.items():
         own = unit.get(title, lambda _: "")
         if shown := [f"{n} {number(v, 3)} {own(n)}".rstrip() for n, v in values.items()]:

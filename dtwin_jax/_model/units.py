@@ -86,14 +86,11 @@ class Units:
             return None
         if expression.is_Symbol:
             return self._known.get(expression.name)
-        if not (
-            expression.is_Mul or expression.is_Pow or isinstance(expression, _SAME_AS_ARGUMENTS)
-        ):
-            return _registry().dimensionless
         if expression.is_Pow:
-            base = self.of(expression.base)
-            fixed = base is not None and expression.exp.is_Number
-            return base ** float(expression.exp) if fixed else None
+            base, exponent = self.of(expression.base), expression.exp
+            return base ** float(exponent) if base is not None and exponent.is_Number else None
+        if not (expression.is_Mul or expression.func in _SAME_AS_ARGUMENTS):
+            return _registry().dimensionless
         units = [self.of(part) for part in expression.args if part.free_symbols]
         if not units or any(unit is None for unit in units):
             return None
@@ -136,7 +133,7 @@ class Units:
 
     def _infer(self, summand: Any, whole: Any, physics: Physics) -> None:
         """The unit of a parameter that is the one factor of `summand` to have none."""
-        factors = sympy.Mul.make_args(summand)
+        factors: Any = sympy.Mul.make_args(summand)
         for factor in factors if whole is not None and is_plain(summand) else ():
             if factor.is_Symbol and factor.name in physics.parameters:
                 rest = self.of(sympy.Mul(*(each for each in factors if each != factor)))
