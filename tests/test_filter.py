@@ -132,6 +132,14 @@ def test_lost_actuator_gain_is_not_taken_for_input_noise():
     assert_finds(twin, {"x": {"u": -0.3}})
 
 
+def test_input_noise_is_not_taken_for_lost_actuator_gain():
+    for seed in range(6):
+        example = dt.examples.duffing(sensors=["x", "x'", "x''"], noise=0.35, seed=seed)
+        twin = dt.update(example.nominal, example.records, draws=600)
+        assert_finds(twin, CUBIC)
+        assert twin.input_noise["u"] == pytest.approx(0.35 * 50, rel=0.3)
+
+
 def test_offset_and_an_expression_sensor(duffing):
     (record,) = oscillator("-1e5*x^3", sensors=["x'", "x + 20*x^3"])
     model = dt.Model.from_equations(

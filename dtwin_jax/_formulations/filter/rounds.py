@@ -18,6 +18,7 @@ from .setting import Setting, State
 _MOST_ROUNDS = 25
 _REMEMBERED = 4  # sets of terms
 _NOTICEABLE_SHRINK = 0.01  # of an input's gain
+_SOME_NOISE = -2.0  # a start for the fit: the logit of an eighth of the most that there can be
 
 
 class Proposal(NamedTuple):
@@ -108,6 +109,26 @@ def _another_shape(setting: Setting, state: State) -> Proposal:
     return Proposal(new, new.shape != state.shape)
 
 
+def _noisier_input(setting: Setting, state: State) -> Proposal:
+    """Noise on a white input fits exactly as a weaker actuator with an unmeasured force does.
+
+    No slope leads from that pair to the shorter story, so it is tried without the inputs' terms.
+    """
+    loop, xp, space = state.fitted.loop, state.fitted.loop.xp, state.fitted.space
+    room = setting.limits.input_floor / setting.limits.input_level > _NOTICEABLE_SHRINK
+    doubted, none = state.free.input & room, Proposal(state, np.False_)
+
+    def without_gains() -> Proposal:
+        levels = state.levels._replace(input=xp.where(doubted, _SOME_NOISE, state.levels.input))
+        fitted = state.fitted.replace(coefficients=xp.where(setting.gains, 0.0, space.coefficients))
+        rival = state._replace(fitted=fitted, offered=state.offered & ~setting.gains)
+        followed, rival = moves.with_levels(setting, rival, levels, np.inf)
+        return loop.either(followed, lambda: Proposal(rival, contested=np.True_), none)
+
+    due = doubted.any() & (setting.gains & state.selection.best.active).any()
+    return loop.either(due, without_gains, none) if len(doubted) else none
+
+
 def _weaker_actuator(setting: Setting, state: State) -> Proposal:
     """It looks like noise on a white input, but does not shake the system."""
     loop, none = state.fitted.loop, Proposal(state, np.False_)
@@ -136,4 +157,4 @@ def _origins_and_diffusion(setting: Setting, state: State) -> Proposal:
 
 
 # Each proposes a state for the rounds to settle from.
-STAGES = [_as_it_is, _another_shape, _weaker_actuator, _origins_and_diffusion]
+STAGES = [_as_it_is, _another_shape, _weaker_actuator, _noisier_input, _origins_and_diffusion]
