@@ -17,6 +17,7 @@ from .._plots import twin_figure
 from .._service import printout
 from .._service.plot import history_figure
 from .._service.timeline import Timeline
+from .typeset import typeset
 
 
 def write_twin_report(found: Findings, path: str | os.PathLike[str]) -> None:
@@ -65,4 +66,5 @@ def _write(path: str | os.PathLike[str], **parts: Any) -> None:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
+    environment.filters["typeset"] = typeset
     write_atomically(path, environment.from_string(source).render(**parts))

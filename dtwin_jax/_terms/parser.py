@@ -31,7 +31,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 _NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(
+TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME}'*)|\*\*|\S"
 )
 _TYPOGRAPHY = str.maketrans(
@@ -83,7 +83,7 @@ class _Parser:
 
     def __init__(self, text: str, names: Collection[str], where: str, remedy: str) -> None:
         self.text, self.names, self.where, self.remedy = text, names, where, remedy
-        self.tokens = [(match.lastgroup, match[0]) for match in _TOKEN.finditer(text)]
+        self.tokens = [(match.lastgroup, match[0]) for match in TOKEN.finditer(text)]
         self.tokens.append((None, ""))
         self.position = 0
         self.depth = 0
