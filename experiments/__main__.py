@@ -1,6 +1,16 @@
 """Run every study, and write its tables and figures to one folder."""
 
-from . import accuracy, calibration, noise_sweep, paper, peers, real_data, reliability, service_life
+from . import (
+    accuracy,
+    calibration,
+    noise_sweep,
+    paper,
+    peers,
+    real_data,
+    reliability,
+    service_life,
+    zoo,
+)
 from .common import options
 
 settings = options(__doc__)
@@ -13,5 +23,6 @@ for study in (
     peers,
     reliability,
     service_life,
+    zoo,
 ):
     study.main(settings)

@@ -13,6 +13,8 @@ from .._terms import affine_form, canonical, primed, symbol, unprimed
 
 _ONE = sympy.S.One
 _EXOTIC = 4.0
+_DECAY = 2.5
+_RARE_TERMS_UP_TO = 2  # masses
 _ALL_PAIRS_UP_TO = 4  # coordinates; beyond that a new link is not looked for
 _ALL_PRODUCTS_UP_TO = 8  # states; beyond that only neighbours multiply
 
@@ -32,7 +34,7 @@ def _decay_cost(state: Any, states: list[Any]) -> float:
     """Decay with a first-order state, such as damage, is plausible; with motion it is not."""
     coordinate, order = unprimed(state.name)
     first_order = not order and symbol(primed(coordinate, 1)) not in states
-    return 2.5 if first_order else _EXOTIC
+    return _DECAY if first_order else _EXOTIC
 
 
 Family = Callable[[list[Any], list[Any]], list[tuple[Any, float]]]
@@ -143,13 +145,13 @@ def general_terms(model: Model) -> Iterator[Term]:
         x = symbol(name)
         if name in masses:
             v = symbol(primed(name, 1))
-            if len(masses) <= 2:
+            if len(masses) <= _RARE_TERMS_UP_TO:
                 found += [(x * v, 2.5), (v**2, 2.5), (x * v**2, 3.0), (x**4, 3.5)]
                 found += [(sin(x), _EXOTIC), (cos(x), _EXOTIC + 1), (v * Abs(x), 3.0)]
                 found += [(u * b, _EXOTIC) for u in own_inputs for b in (x, v, x**2, u)]
             for q in (state for state in states if owner[state.name] not in masses):
                 found += [(q, 1.5), (x * q, 1.5), (v * q, 2.0), (x * q**2, 3.0)]
-                found += [(x * exp(-q), 2.5), (v * exp(-q), _EXOTIC)]
+                found += [(x * exp(-q), _DECAY), (v * exp(-q), _EXOTIC)]
         else:
             found += monomials(states, 2)
             found += [(z**3, 2.5) for z in states] + [(Abs(z), 2.5) for z in states]
