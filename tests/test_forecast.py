@@ -86,20 +86,23 @@ def test_printed_equation_typed_back_simulates_the_same(duffing, duffing_twin):
     solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, TIME[-1], 1e-3, start, {"u": 20.0})
     assert solution.ys[-1, 0] == pytest.approx(run["x"][-1], abs=1e-4)
     forecast = duffing_twin.predict(TIME, 20.0, duffing.initial)
-    assert np.all(
-        np.abs(forecast.mean["x"] - run["x"])
-        <= (forecast.upper["x"] - forecast.lower["x"]) / 4 + 1e-9
-    )
+    width = forecast.upper["x"] - forecast.lower["x"]
+    assert np.all(np.abs(forecast.mean["x"] - run["x"]) <= width / 4 + 1e-9)
+    assert width.mean() < 0.25 * run["x"].std()
 
 
 def test_forecast_from_a_record_covers_the_truth(duffing_twin):
-    inside = []
+    inside, errors, widths = [], [], []
     for seed in range(1, 7):
         noisy, clean = (dt.examples.duffing(seed=seed, noise=n).records[0] for n in (0.05, 0))
         forecast = duffing_twin.predict(noisy)
         inside.append((forecast.lower["x"] <= clean["x"]) & (clean["x"] <= forecast.upper["x"]))
-        assert np.std(forecast.mean["x"] - clean["x"]) < 0.15 * clean["x"].std()
+        errors.append(forecast.mean["x"] - clean["x"])
+        widths.append(forecast.upper["x"] - forecast.lower["x"])
+        assert np.std(errors[-1]) < 0.15 * clean["x"].std()
     assert np.mean(inside) > 0.8
+    # A true band is 3.92 errors wide. Six runs know the error's size to within a factor of two.
+    assert np.mean(widths) < 2 * 3.92 * np.sqrt(np.mean(np.square(errors)))
 
 
 def test_forecast_uses_only_the_first_samples_of_sensors(duffing, duffing_twin):
@@ -107,6 +110,9 @@ def test_forecast_uses_only_the_first_samples_of_sensors(duffing, duffing_twin):
     later = {name: np.where(record.time < 0.0495, record[name], 9.0) for name in ("x", "x'")}
     spoiled = dt.Record(record.time, {**later, "u": record["u"]})
     assert np.array_equal(*(duffing_twin.predict(each).mean["x"] for each in (record, spoiled)))
+    mirrored = dt.Record(record.time, {name: -values for name, values in record.channels.items()})
+    starts = [duffing_twin.predict(each).mean["x"][0] for each in (record, mirrored)]
+    assert starts == pytest.approx([0.1, -0.1], abs=0.003)
 
 
 def test_each_source_of_doubt_widens_the_band(duffing):

@@ -1,6 +1,7 @@
 """The paper's two formulations, and bad input to any."""
 
 import itertools
+import re
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ def test_derivative_on_clean_data(sensors):
     library = dt.Library.paper(example.nominal)
     twin = dt.update(example.nominal, example.records, method="derivative", library=library)
     assert found(twin) == pytest.approx(flat(example.change), rel=1e-3)
+    assert "noisy_states" not in {caveat.code for caveat in twin.warnings}
 
 
 def test_derivative_joins_equations_through_elements():
@@ -43,6 +45,7 @@ def test_kramers_moyal_feigns_no_damping(options):
     example = dt.examples.duffing(noise=0, output_only=True, paths=60, **options)
     twin = dt.update(example.nominal, example.records, method="kramers-moyal")
     assert found(twin) == pytest.approx(flat(example.change), abs=4 * twin.terms[0].sd)
+    assert twin.terms[0].sd < 0.01 * 1e5
     assert twin.diffusion["x"] == pytest.approx(0.5, rel=4 / (2 * 60000) ** 0.5)
 
 
@@ -73,6 +76,9 @@ def test_library_builders_lower_for_cuda(duffing):
     with jax.enable_x64(True):
         exported = jax.export.export(build, platforms=["cuda"])(points, points, points[:, 0])
     assert exported.out_avals[0].shape == (len(terms) + 3, len(terms) + 3)
+    # A GPU would multiply float32 matrices with fewer bits still.
+    assert set(re.findall(r"dot_general.*(f\d+)>", exported.mlir_module())) == {"f64"}
+    assert "custom_call" not in exported.mlir_module()
 
 
 def spoiled(values):

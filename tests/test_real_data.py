@@ -10,7 +10,7 @@ def test_emps_gives_the_published_friction(data_folder):
 
 def test_pendulum_from_the_angle_alone(data_folder):
     *errors, rung = real_data.pendulum(data_folder)[1].values()
-    assert max(errors) < 0.01
+    assert [error < 0.01 for error in errors] == [True, True]
     assert rung <= 3
 
 

@@ -57,8 +57,9 @@ def test_near_and_exact_duplicates_share_their_probability():
     x, v = rng.uniform(-0.01, 0.01, (2, 1000))
     design = np.column_stack([x, np.sin(x), x, v, v**3, x * v])
     posterior = spike_and_slab(design, 1000 * x + 500 * v + 1e-3 * rng.normal(size=1000))
-    first, _, copy, *_ = posterior.inclusion_probability
-    assert first == pytest.approx(copy, abs=0.05)
+    first, near, copy, *_ = posterior.inclusion_probability
+    assert [near, copy] == pytest.approx([first, first], abs=0.05)
+    assert first < 0.9, "none of the three is needed, given another"
     np.testing.assert_allclose(posterior.coefficients[..., :3].sum(-1), 1000, rtol=1e-4)
     assert not posterior.chains_disagree
 
@@ -144,12 +145,14 @@ def test_problems_of_different_sizes_are_sampled_together():
     np.testing.assert_allclose(second.mean[[2, 0]], first.mean[[1, 3]], atol=0.005)
 
 
-def test_similar_problems_are_not_traced_again(monkeypatch):
+def test_similar_problems_compile_nothing(caplog):
     before = spike_and_slab(*sparse())
-    monkeypatch.setattr(driver, "run_chains", lambda *_, **__: pytest.fail("traced again"))
-    spike_and_slab(*sparse(rows=50, terms=40), prior=Prior.paper(), force=[2], seed=7)
-    assert np.array_equal(spike_and_slab(*sparse()).coefficients, before.coefficients)
-    assert not np.array_equal(spike_and_slab(*sparse(), seed=1).mean, before.mean)
+    with jax.log_compiles():
+        spike_and_slab(*sparse(rows=50, terms=40), prior=Prior.paper(), force=[2], seed=7)
+        assert np.array_equal(spike_and_slab(*sparse()).coefficients, before.coefficients)
+        assert not np.array_equal(spike_and_slab(*sparse(), seed=1).mean, before.mean)
+        jax.jit(lambda x: x + 1)(0.0)  # shows that a compilation would be seen
+    assert caplog.text.count("Compiling") == 1
     assert not jax.config.jax_enable_x64
 
 

@@ -3,12 +3,11 @@ import gc
 import itertools
 import tracemalloc
 
+import jax
 import numpy as np
 import pytest
 
 import dtwin_jax as dt
-from dtwin_jax._kalman.kernels import track
-from dtwin_jax._stream.monitor import _filtered
 from experiments.reliability import count_alarms, healthy_twin, softened, stream
 
 
@@ -55,9 +54,12 @@ def damaged(record):
 @pytest.mark.parametrize("seed", range(3))
 def test_false_alarms_keep_to_their_rate(seed):
     twin, truth, noise = healthy_twin(dt.examples.duffing, seed)
-    (record,) = stream([(truth, 20.0)], noise, seed)
+    record, later = stream([(truth, 20.0), (softened(truth, "k", 0.1), 2.0)], noise, seed)
+    monitor = dt.Monitor(twin, false_alarms_per_hour=360)
     # Two alarms are allowed on average; more than five would be a 2% chance.
-    assert count_alarms(dt.Monitor(twin, false_alarms_per_hour=360), record)[0] <= 5
+    assert count_alarms(monitor, record)[0] <= 5
+    monitor.reset()
+    assert monitor.feed(later).alarm
 
 
 def test_an_unmeasured_force_that_an_accelerometer_feels_raises_no_alarm():
@@ -65,9 +67,14 @@ def test_an_unmeasured_force_that_an_accelerometer_feels_raises_no_alarm():
     (driven,) = example.records
     record = dt.Record(driven.time, {name: driven[name] for name in ("x", "x''")})
     twin = dt.update(dt.examples.duffing(output_only=True, paths=1).nominal, record.between(0, 2))
-    status = dt.Monitor(twin).feed(record.between(2, 22))
-    assert status.statistic > 0
-    assert not status.alarm
+    later = record.between(2, 22)
+    assert not dt.Monitor(twin).feed(later).alarm
+    # The same motion with a third more acceleration is that of another machine.
+    assert (
+        dt.Monitor(twin)
+        .feed(dt.Record(later.time, {**later.channels, "x''": 1.3 * later["x''"]}))
+        .alarm
+    )
 
 
 def test_an_error_within_the_posterior_raises_no_alarm(twin, healthy):
@@ -116,19 +123,20 @@ def test_the_state_beats_the_sensor_and_knows_its_error(machine, healthy):
 
 
 @pytest.mark.parametrize("shape", ["held", "smooth"])
-def test_the_blocks_do_not_matter_and_compile_nothing(twin, softening, shape):
+def test_the_blocks_do_not_matter_and_compile_nothing(twin, softening, shape, caplog):
     twin = dt.Twin(dataclasses.replace(twin._findings, input_shape=shape))
     record = damaged(softening)
     whole = dt.Monitor(twin).feed(record)
-    compiled = _filtered.outer._cache_size(), track.outer._cache_size()
     monitor, first = dt.Monitor(twin), 0
-    for length in itertools.cycle([1, 1, 7, 128, 300, 2, 61]):
-        cut = monitor.feed(rows(record, slice(first, first + length)))
-        if (first := first + length) >= len(record):
-            break
+    with jax.log_compiles():
+        for length in itertools.cycle([1, 1, 7, 128, 300, 2, 61]):
+            cut = monitor.feed(rows(record, slice(first, first + length)))
+            if (first := first + length) >= len(record):
+                break
+        jax.jit(lambda x: x + 1)(0.0)  # shows that a compilation would be seen
     assert whole.alarm
     assert vars(cut) == vars(whole)
-    assert compiled == (_filtered.outer._cache_size(), track.outer._cache_size())
+    assert caplog.text.count("Compiling") == 1
 
 
 def test_missing_samples_raise_no_alarm(twin, healthy):

@@ -58,7 +58,9 @@ def test_ladder_climbs_to_the_twin(worn):
 def test_symbolic_forms(duffing_twin):
     equation, x = duffing_twin.to_sympy()["x"], sympy.Symbol("x", real=True)
     assert float(equation.rhs.coeff(x, 3)) == duffing_twin.terms[0].mean
-    assert r"\ddot{x}" in duffing_twin.to_latex()
+    left, right = duffing_twin.to_latex().split("&=")
+    assert r"\ddot{x}" in left
+    assert "x^{3}" in right
 
 
 def test_updated_model_is_unchanged_by_the_same_record(duffing, duffing_twin):
@@ -78,7 +80,8 @@ def test_figures_show_the_findings(worn, duffing):
     assert force[velocity > 0.1] == pytest.approx(-3, rel=0.1)
     assert list(worn.plot("ladder").axes[0].lines[0].get_xdata()) == [1, 2, 3]
     forecast = worn.predict(duffing.records[0])
-    assert len(forecast.plot(duffing.records[0]).axes[0].lines) == 2
+    drawn = [list(line.get_ydata()) for line in forecast.plot(duffing.records[0]).axes[0].lines]
+    assert sorted(drawn) == sorted([list(forecast.mean["x"]), list(duffing.records[0]["x"])])
 
 
 def test_report_is_self_contained_and_escapes_text(duffing, tmp_path):
@@ -103,6 +106,12 @@ def test_save_then_load_gives_the_same_twin(worn, tmp_path_factory, number, text
     loaded = dt.load(path)
     assert loaded.to_dict() == twin.to_dict()
     assert np.array_equal(loaded.draws, twin.draws)
+
+
+def test_a_loaded_twin_forecasts_the_same(duffing, duffing_twin, saved):
+    first, second = (twin.predict(duffing.records[0]) for twin in (duffing_twin, dt.load(saved)))
+    np.testing.assert_allclose(first.draws["x"], second.draws["x"], atol=1e-12)
+    assert first.draws["x"][:, -1].std() > 1e-5
 
 
 def test_version_1_opens_whole():
