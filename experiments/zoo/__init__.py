@@ -8,7 +8,7 @@ from pathlib import Path
 from .ablations import ABLATIONS, Ablation, applied
 from .scoring import score
 from .store import answer_of, stored_answer, system_of
-from .systems import SHAPES, System
+from .systems import SHAPES, System, name_of
 from .tables import Run, write_comparison, write_kinds, write_score
 
 _SEEDS, _QUICK_SEEDS = 6, 4
@@ -24,8 +24,8 @@ def main(
     systems = [
         system_of(folder, shape, seed, kind)
         for shape in shapes
-        if re.search(settings.only, shape) and re.search(chosen.shapes, shape)
         for seed in range(settings.seeds or (_QUICK_SEEDS if settings.quick else _SEEDS))
+        if re.search(settings.only, name_of(shape, seed)) and re.search(chosen.shapes, shape)
     ]
     if not systems:
         print(f"The zoo has no such shape. It has {', '.join(SHAPES)}.")

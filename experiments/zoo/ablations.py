@@ -27,7 +27,17 @@ def _equal_costs(family: Callable[..., Any]) -> Callable[..., Any]:
     return lambda model: (dataclasses.replace(term, cost=2.0) for term in family(model))
 
 
-_LIBRARY = "_library.families."
+def _no_place(patchwork: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: patchwork(*arguments) & False
+
+
+_LIBRARY, _FILTER = "_library.families.", "_formulations.filter."
+_BRANCHES: dict[str, Mapping[str, Patch]] = {
+    "no-anchoring": {_FILTER + "rounds.patchwork": _no_place},
+    "no-weaker-actuator": {_FILTER + "rounds._NOTICEABLE_SHRINK": _value(math.inf)},
+    "no-free-fit": {_FILTER + "disturbance._FORGETFUL": _value(math.inf)},
+    "no-revival": {_FILTER + "moves.revived": _value(lambda fitted, levels, *_: levels)},
+}
 ABLATIONS = {
     "flat-weights": Ablation(
         {_LIBRARY + name: _equal_costs for name in ("elements", "nominal_terms", "general_terms")}
@@ -41,6 +51,17 @@ ABLATIONS = {
     "far-products-never": Ablation(
         {_LIBRARY + "_ALL_PRODUCTS_UP_TO": _value(0)}, "thermal|tanks|reactions"
     ),
+    "offset-as-any-term": Ablation({"_candidates.offsets._COST": _value(2.0)}),
+    "no-tempering": Ablation({_FILTER + "selection.tempering": _value(lambda *_: 1.0)}),
+    "no-shape-margins": Ablation(
+        {
+            _FILTER + "moves._SHAPE_MARGIN": _value(0.0),
+            _FILTER + "moves._DECISIVE": _value(math.inf),
+        }
+    ),
+    **{name: Ablation(patches) for name, patches in _BRANCHES.items()},
+    # These seldom act, so one run of all four shows the systems on which to try each.
+    "no-branches": Ablation({k: v for patches in _BRANCHES.values() for k, v in patches.items()}),
 }
 
 
