@@ -135,6 +135,18 @@ def test_link_reaction_follows_the_scale_of_each_equation():
     assert {term.loads for term in links} == {(("a", 1.0), ("b", -0.25))}
 
 
+def test_only_the_pairs_in_the_default_library_depend_on_the_size():
+    def names(count):
+        stiffness = 2 * np.eye(count) - np.eye(count, k=1) - np.eye(count, k=-1)
+        model = dt.Model.from_matrices(np.eye(count), 0 * stiffness, stiffness, np.eye(count, 1))
+        return dt.Library.default(model).names
+
+    five, six = names(5), names(6)
+    assert {"u^2", "sin(x3)", "x2 - x3"} <= set(five) & set(six)
+    assert "x1 - x5" in five
+    assert "x1 - x3" not in six
+
+
 def test_library_size_is_limited(pair):
     with pytest.raises(dt.InputError, match="limit is 5,000"):
         dt.Library.polynomial(pair, 40)

@@ -236,3 +236,22 @@ def test_an_ablation_replaces_what_exists_and_puts_it_back(name):
         assert all(new != old for new, old in zip(values(), before, strict=True))
     assert values() == before
     assert any(re.search(ABLATIONS[name].shapes, shape) for shape in SHAPES)
+
+
+@pytest.mark.parametrize(
+    ("name", "family", "altered", "left"),
+    [
+        ("flat-weights", "ageing", {"x1", "x1^5", "u^2"}, set()),
+        ("decay-favoured", "ageing", {"x1*exp(-q)"}, {"x1'*exp(-q)", "q*x1"}),
+        ("no-rare-terms", "ageing", {"u^2", "sin(x1)"}, {"u", "x1^3", "q*x1", "q^3"}),
+        ("neighbours-only", "masses", {"x1 - x3"}, {"x1 - x2", "x3^3"}),
+    ],
+)
+def test_an_ablation_alters_the_terms_that_it_names(name, family, altered, left):
+    plant = FAMILIES[family](np.random.default_rng(0))
+    model = dt.Model.from_equations(plant.equations, plant.parameters, list(plant.inputs))
+    before = set(dt.Library.default(model)._terms)
+    with applied(ABLATIONS[name]):
+        differing = {term.name for term in before - set(dt.Library.default(model)._terms)}
+    assert altered <= differing
+    assert not left & differing

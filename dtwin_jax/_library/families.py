@@ -9,14 +9,13 @@ from sympy import Abs, cos, exp, sign, sin
 
 from .._candidates import Term
 from .._model import Model, layout_of, physics_of
-from .._terms import affine_form, canonical, primed, symbol, unprimed
+from .._terms import affine_form, canonical, primed, symbol
 
 _ONE = sympy.S.One
 _EXOTIC = 4.0
-_DECAY = 2.5
-_RARE_TERMS_UP_TO = 2  # masses
-_ALL_PAIRS_UP_TO = 4  # coordinates; beyond that a new link is not looked for
-_ALL_PRODUCTS_UP_TO = 8  # states; beyond that only neighbours multiply
+# States. A bound on time alone: new links grow as their square, and products as their cube, to a
+# thousand terms at ten. Beyond it, only what the nominal model couples is paired.
+_ALL_PAIRS_UP_TO = 10
 
 
 def _power_cost(degree: int) -> float:
@@ -30,18 +29,11 @@ def monomials(variables: Sequence[Any], degree: int) -> Iterator[tuple[Any, floa
             yield sympy.Mul(*factors), _power_cost(order) + len(set(factors)) - 1
 
 
-def _decay_cost(state: Any, states: list[Any]) -> float:
-    """Decay with a first-order state, such as damage, is plausible; with motion it is not."""
-    coordinate, order = unprimed(state.name)
-    first_order = not order and symbol(primed(coordinate, 1)) not in states
-    return _DECAY if first_order else _EXOTIC
-
-
 Family = Callable[[list[Any], list[Any]], list[tuple[Any, float]]]
 # Each takes the states and the inputs.
 FAMILIES: dict[str, Family] = {
     "sign": lambda z, u: [(sign(a), 2.0) for a in z],
-    "exponential": lambda z, u: [(exp(-a) * b, _decay_cost(a, z)) for a in z for b in [_ONE, *z]],
+    "exponential": lambda z, u: [(exp(-a) * b, _EXOTIC) for a in z for b in [_ONE, *z]],
     "absolute": lambda z, u: [(a * Abs(b), 2.5) for a in [_ONE, *z] for b in z],
     "trigonometric": lambda z, u: [(f(a), _EXOTIC) for f in (sin, cos) for a in z],
     "inputs": lambda z, u: [(a, 1.0) for a in u],
@@ -102,7 +94,7 @@ def elements(model: Model) -> Iterator[Term]:
             for one, other in pair
             for order in (0, 1)
         )
-        if not linked and len(masses) > _ALL_PAIRS_UP_TO:
+        if not linked and 2 * len(masses) > _ALL_PAIRS_UP_TO:
             continue
         # Equations divided by their masses feel one force in different units.
         reaction = -1.0
@@ -138,20 +130,19 @@ def general_terms(model: Model) -> Iterator[Term]:
     inputs = [symbol(name) for name in model.inputs]
     for name, force in zip(model.equations, physics_of(model).forces, strict=True):
         near = {owner.get(variable.name, variable.name) for variable in force.free_symbols} | {name}
-        few = len(model.states) <= _ALL_PRODUCTS_UP_TO
+        few = len(model.states) <= _ALL_PAIRS_UP_TO
         states = [symbol(state) for state in model.states if few or owner[state] in near]
         own_inputs = [u for u in inputs if few or u.name in near]
         found: list[tuple[Any, float]] = [(_ONE, 1.5), *((u, 1.5) for u in own_inputs)]
         x = symbol(name)
         if name in masses:
             v = symbol(primed(name, 1))
-            if len(masses) <= _RARE_TERMS_UP_TO:
-                found += [(x * v, 2.5), (v**2, 2.5), (x * v**2, 3.0), (x**4, 3.5)]
-                found += [(sin(x), _EXOTIC), (cos(x), _EXOTIC + 1), (v * Abs(x), 3.0)]
-                found += [(u * b, _EXOTIC) for u in own_inputs for b in (x, v, x**2, u)]
+            found += [(x * v, 2.5), (v**2, 2.5), (x * v**2, 3.0), (x**4, 3.5)]
+            found += [(sin(x), _EXOTIC), (cos(x), _EXOTIC + 1), (v * Abs(x), 3.0)]
+            found += [(u * b, _EXOTIC) for u in own_inputs for b in (x, v, x**2, u)]
             for q in (state for state in states if owner[state.name] not in masses):
                 found += [(q, 1.5), (x * q, 1.5), (v * q, 2.0), (x * q**2, 3.0)]
-                found += [(x * exp(-q), _DECAY), (v * exp(-q), _EXOTIC)]
+                found += [(x * exp(-q), _EXOTIC), (v * exp(-q), _EXOTIC)]
         else:
             found += monomials(states, 2)
             found += [(z**3, 2.5) for z in states] + [(Abs(z), 2.5) for z in states]

@@ -1,9 +1,10 @@
-"""The product without one of its constants or branches. Only this file knows private names."""
+"""The product with one of its constants or branches changed. Only this file knows private names."""
 
 import contextlib
 import dataclasses
 import math
 import pkgutil
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,22 @@ def _equal_costs(family: Callable[..., Any]) -> Callable[..., Any]:
     return lambda model: (dataclasses.replace(term, cost=2.0) for term in family(model))
 
 
+def _decay_favoured(family: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda model: (
+        dataclasses.replace(term, cost=2.5) if term.name == "x1*exp(-q)" else term
+        for term in family(model)
+    )
+
+
+def _no_rare_terms(family: Callable[..., Any]) -> Callable[..., Any]:
+    """The masses keep the constant, the input, and the terms of the ageing state q."""
+    return lambda model: (
+        term
+        for term in family(model)
+        if term.name in ("1", "u") or "q" in (*re.findall(r"\w+", term.name), *term.equations)
+    )
+
+
 def _no_place(patchwork: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: patchwork(*arguments) & False
 
@@ -42,14 +59,10 @@ ABLATIONS = {
     "flat-weights": Ablation(
         {_LIBRARY + name: _equal_costs for name in ("elements", "nominal_terms", "general_terms")}
     ),
-    "decay-as-exotic": Ablation({_LIBRARY + "_DECAY": _value(4.0)}, "ageing"),
-    "rare-terms-always": Ablation({_LIBRARY + "_RARE_TERMS_UP_TO": _value(math.inf)}, "[345]-mass"),
-    "rare-terms-never": Ablation({_LIBRARY + "_RARE_TERMS_UP_TO": _value(0)}, "[12]-mass"),
-    "new-links-always": Ablation({_LIBRARY + "_ALL_PAIRS_UP_TO": _value(math.inf)}, "5-mass"),
-    "new-links-never": Ablation({_LIBRARY + "_ALL_PAIRS_UP_TO": _value(0)}, "[34]-mass"),
-    "far-products-always": Ablation({_LIBRARY + "_ALL_PRODUCTS_UP_TO": _value(math.inf)}, "5-mass"),
-    "far-products-never": Ablation(
-        {_LIBRARY + "_ALL_PRODUCTS_UP_TO": _value(0)}, "thermal|tanks|reactions"
+    "decay-favoured": Ablation({_LIBRARY + "general_terms": _decay_favoured}, "ageing"),
+    "no-rare-terms": Ablation({_LIBRARY + "general_terms": _no_rare_terms}, "mass"),
+    "neighbours-only": Ablation(
+        {_LIBRARY + "_ALL_PAIRS_UP_TO": _value(0)}, "[345]-mass|thermal|tanks|reactions"
     ),
     "offset-as-any-term": Ablation({"_candidates.offsets._COST": _value(2.0)}),
     "no-tempering": Ablation({_FILTER + "selection.tempering": _value(lambda *_: 1.0)}),
