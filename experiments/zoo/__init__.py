@@ -11,7 +11,7 @@ from .store import answer_of, stored_answer, system_of
 from .systems import SHAPES, System, name_of
 from .tables import Run, write_comparison, write_kinds, write_score
 
-_SEEDS, _QUICK_SEEDS = 6, 4
+_SEEDS, _QUICK_SEEDS = 5, 4
 _QUICK_SHAPE = "1-mass-2-sensors"  # other studies compile its programs too
 
 
