@@ -266,8 +266,14 @@ def test_units_do_not_change_the_physics(duffing, duffing_twin):
 def test_another_length_and_other_numbers_compile_nothing(duffing_twin, caplog):
     records = dt.examples.duffing(duration=2.3, seed=4).records
     model = dt.Model.from_equations({"x": "1.01*x'' + 2.1*x' + 990*x = u"}, inputs=["u"])
-    with jax.log_compiles():
-        dt.update(model, records)
-    compiled = " ".join(each.message for each in caplog.records if "Compiling" in each.message)
-    heavy = (kernels.track, kernels.whiten, kernels.likelihood_gradient)
-    assert not [each for each in heavy if each.inner.__name__ in compiled]
+
+    def compiled(**options):
+        caplog.clear()
+        with jax.log_compiles():
+            dt.update(model, records, **options)
+        log = " ".join(each.message for each in caplog.records if "Compiling" in each.message)
+        heavy = (kernels.track, kernels.whiten, kernels.likelihood_gradient)
+        return [each for each in heavy if f"({each.inner.__name__})" in log]
+
+    assert not compiled()
+    assert compiled(library=dt.Library.custom(model, "x^3", "tanh(x)^5"))
