@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
@@ -198,6 +198,9 @@ tables = st.lists(st.tuples(doubles, doubles), min_size=1, max_size=12)
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     st.sampled_from(["", "Prüfstand 3", "# exported"]),
     st.sampled_from(["{}", '"{}"']),
+)
+@example(
+    table=[(0.0, 0.0)], marks=("  ", "."), end="\n", encoding="utf-8", title="Rig 3", quote="{}"
 )
 def test_every_dialect_gives_the_same_doubles(load, table, marks, end, encoding, title, quote):
     rows = [("t", "x'", "x''")] + [(n / 4, *row) for n, row in enumerate(table)]

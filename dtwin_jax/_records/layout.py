@@ -58,7 +58,7 @@ def find_layout(
         )
     # Titles come first, so the later rows show what the data look like.
     body = [sorts[i] for i in numeric[-max(3, len(numeric) // 2) :]]
-    width = Counter(map(len, body)).most_common(1)[0][0]
+    width = Counter(map(len, reversed(body))).most_common(1)[0][0]
     kinds = [prevailing([row[n] for row in body if n < len(row)]) for n in range(width)]
     data = [n for n, sort in enumerate(kinds) if sort != "other"]
     picked = [[row[n] if n < len(row) else "missing" for n in data] for row in sorts]

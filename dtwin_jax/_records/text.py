@@ -105,7 +105,7 @@ def _layout(
 
 
 def _width(rows: list[Row]) -> int:
-    widths = Counter(len(row.cells) for row in rows[len(rows) // 2 :] if row.cells)
+    widths = Counter(len(row.cells) for row in reversed(rows[len(rows) // 2 :]) if row.cells)
     return widths.most_common(1)[0][0] if widths else 0
 
 
