@@ -105,7 +105,11 @@ def test_simulink_structures(tmp_path):
 def test_tdms_channels_keep_their_start_and_their_unit_of_time(tmp_path):
     start = np.datetime64("2020-01-02T10:00:00.000000")
     first = {"wf_increment": 0.01, "wf_start_time": start}
-    later = {"wf_increment": 10.0, "wf_xunit_string": "ms", "wf_start_time": start + 50_000}
+    later = {
+        "wf_increment": 10.0,
+        "wf_xunit_string": "ms",
+        "wf_start_time": start + np.timedelta64(50, "ms"),
+    }
     spectrum = {"wf_increment": 2.5, "wf_xunit_string": "Hz"}
     channels = (("x", X, first), ("u", U, later), ("power", X**2, spectrum))
     with nptdms.TdmsWriter(tmp_path / "a.tdms") as writer:
