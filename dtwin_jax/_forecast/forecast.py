@@ -14,10 +14,9 @@ from .._findings import Findings
 from .._kalman.arrays import Belief
 from .._records import write_table
 from .._steppers.ensemble import SOLVERS
-from .._system import System
-from .hidden import with_hidden_changes
+from .doubt import Doubt
 from .scenario import Scenario
-from .solver import Draw, Simulator, ensemble
+from .solver import ensemble
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,25 +63,6 @@ class Forecast:
         return "\n".join([head, *(f"Warning {caveat}" for caveat in self.warnings)])
 
 
-def posterior_system(
-    found: Findings, rows: np.ndarray, solver: str = "runge-kutta", diffusion: bool = True
-) -> tuple[Simulator, Draw]:
-    """The system with the terms that these posterior draws hold, and those draws."""
-    terms = np.flatnonzero(found.draws[rows].any(axis=0))
-    noises = np.flatnonzero(found.diffusion_draws[rows].any(axis=0) & diffusion)
-    system = System.of(
-        found.nominal,
-        [found.terms[k] for k in terms],
-        found.unknowns,
-        diffusion=[found.diffusion_terms[k] for k in noises],
-    )
-    return Simulator(system, SOLVERS[solver]), Draw(
-        found.draws[rows][:, terms],
-        found.unknown_draws[rows],
-        found.diffusion_draws[rows][:, noises],
-    )
-
-
 def drawn_states(
     belief: Belief, normals: Float[np.ndarray, "draw state"]
 ) -> Float[np.ndarray, "draw state"]:
@@ -97,9 +77,9 @@ def forecast(
 ) -> Forecast:
     count, seed = whole_number(count, "draws", 2, 10**6), whole_number(seed, "seed", 0)
     states, rng = found.nominal.states, np.random.default_rng(seed)
-    found = with_hidden_changes(found, rng)
+    doubt = Doubt.of(found, rng)
     rows = np.resize(rng.permutation(len(found.draws)), count)
-    simulator, draws = posterior_system(found, rows, one_of(solver, SOLVERS, "solver"), diffusion)
+    simulator, draws = doubt.simulator(rows, one_of(solver, SOLVERS, "solver"), diffusion)
     # Draws come in pairs with opposite noise, which steadies the mean.
     normals = rng.normal(size=((count + 1) // 2, len(states)))
     initial = drawn_states(setting.start, np.concatenate([normals, -normals])[:count])

@@ -12,7 +12,7 @@ from scipy import special
 from .._compute import double_precision
 from .._errors import Caveat, InputError, whole_number
 from .._findings import Z95, Findings, HasFindings, findings_of
-from .._forecast.forecast import posterior_system
+from .._forecast.doubt import Doubt
 from .._forecast.scenario import given_scenario
 from .._forecast.solver import Draw
 from .._forecast.synthetic import plain_system
@@ -69,7 +69,8 @@ def failure_probability(
     elif diffusion is not None:
         raise InputError("A twin has its own diffusion. Leave it out, or pass twin.to_model().")
     else:
-        simulator, draws = posterior_system(found, np.arange(len(found.draws)))
+        doubt = Doubt.of(found, np.random.default_rng([seed, 1]))
+        simulator, draws = doubt.simulator(np.arange(len(found.draws)))
         longest = found.longest_step * simulator.stepper.reach
         caveats += _range_caveats(found, margin)
         if isinstance(initial, str) and (load is None or isinstance(load, Mapping)):

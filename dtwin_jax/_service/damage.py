@@ -16,7 +16,8 @@ from .._compute import fused, kernel
 from .._errors import Caveat, InputError
 from .._findings import Findings
 from .._findings.meaning import number
-from .._forecast.forecast import drawn_states, posterior_system
+from .._forecast.doubt import Doubt
+from .._forecast.forecast import drawn_states
 from .._forecast.solver import Draw, Interval, Simulator
 from .._kalman.arrays import Belief
 from .._model import layout_of, physics_of
@@ -130,7 +131,8 @@ class _Run:
         self.loading, self.columns, self.margin = loading, columns, margin
         self.key, rng = jax.random.key(seed), np.random.default_rng(seed)
         count = int(np.clip(_KEPT_VALUES // len(loading.time), 32, _DRAWS))
-        self.simulator, self.draws = posterior_system(found, rng.choice(len(found.draws), count))
+        doubt = Doubt.of(found, rng)
+        self.simulator, self.draws = doubt.simulator(rng.choice(len(found.draws), count))
         end = Belief(found.final_state, found.final_covariance)
         self.states = drawn_states(end, rng.normal(size=(count, len(end.mean))))
         self.offsets = loading.time - loading.time[0]
