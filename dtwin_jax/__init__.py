@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from . import examples
     from ._errors import Caveat, InputError
     from ._findings import Estimate, Rung
+    from ._fleet.fleet import Fleet
     from ._forecast import Forecast, simulate
-    from ._history import History, RemainingLife, remaining_life, track
+    from ._history import History, RemainingLife, fleet, remaining_life, track
     from ._library import Library
     from ._load import load
     from ._model import Model
@@ -26,8 +27,9 @@ if TYPE_CHECKING:
 _HOMES = {
     "_errors": ("Caveat", "InputError"),
     "_findings": ("Estimate", "Rung"),
+    "_fleet.fleet": ("Fleet",),
     "_forecast": ("Forecast", "simulate"),
-    "_history": ("History", "RemainingLife", "remaining_life", "track"),
+    "_history": ("History", "RemainingLife", "fleet", "remaining_life", "track"),
     "_library": ("Library",),
     "_load": ("load",),
     "_model": ("Model",),
@@ -43,6 +45,7 @@ _HOMES = {
 __all__ = [
     "Caveat",
     "Estimate",
+    "Fleet",
     "Forecast",
     "History",
     "InputError",
@@ -61,6 +64,7 @@ __all__ = [
     "WhiteLoad",
     "examples",
     "failure_probability",
+    "fleet",
     "load",
     "read",
     "remaining_life",

@@ -61,13 +61,22 @@ def reading_options(model: Model) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key not in _SPAN_KEYS}
 
 
-def prepared(model: Model, source: Source, rate: float | None = None, span: bool = True) -> Record:
-    """A timed record, read and cut as the model file's `[record]` table says."""
+def prepared(
+    model: Model, source: Source, rate: float | None = None, span: bool = True, retime: bool = True
+) -> Record:
+    """A timed record, read and cut as the model file's `[record]` table says.
+
+    Without `retime`, `rate` serves only for a record that has no time.
+    """
     options = reading_options(model)
     start, stop = map((tables_of(model).get("record") or {}).get, _SPAN_KEYS)
     if not isinstance(source, (list, tuple)):
         options.pop("offsets", None)  # they were for the files that this one was merged from
-    rate = options.get("rate") if rate is None else rate
+    if rate is not None and not retime:
+        source = source if isinstance(source, Record) else read(source, **options)
+        rate = rate if source.time is None else None
+    elif rate is None:
+        rate = options.get("rate")
     if isinstance(source, Record):
         record = source if rate is None else source.with_rate(rate)
     else:

@@ -1,12 +1,14 @@
 """Versioned files: a ZIP of one JSON header and NumPy arrays, with a digest and without pickle."""
 
+import contextlib
+import functools
 import hashlib
 import io
 import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -16,8 +18,10 @@ from ._atomic import write_atomically
 from ._errors import InputError
 
 MAX_BYTES = 2**31
-_HEADER, _DIGEST = "header.json", "sha256"
+RESTORE = "Restore it from a backup, or make it again from the records."
+HEADER, _DIGEST = "header.json", "sha256"
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError)
+_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_MALFORMED)
 
 T = TypeVar("T")
 
@@ -43,7 +47,11 @@ class Format:
 
 
 def write_archive(path: str | os.PathLike[str], form: Format, content: Any) -> None:
-    """Store dicts, lists, text, finite numbers and arrays."""
+    write_atomically(path, archived(form, content))
+
+
+def archived(form: Format, content: Any) -> bytes:
+    """Of dicts, lists, text, finite numbers and arrays."""
     members: dict[str, bytes] = {}
 
     def set_aside(array: Any) -> Any:
@@ -55,34 +63,54 @@ def write_archive(path: str | os.PathLike[str], form: Format, content: Any) -> N
         return {"$array": name}
 
     header = {"format": f"dtwin-{form.kind}", "version": form.version, "content": content}
-    members[_HEADER] = json.dumps(header, default=set_aside, allow_nan=False).encode()
+    members[HEADER] = json.dumps(header, default=set_aside, allow_nan=False).encode()
     members[_DIGEST] = _digest(members)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, data in members.items():
             archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
-    write_atomically(path, packed.getvalue())
+    return packed.getvalue()
 
 
-def read_archive(path: str | os.PathLike[str], builders: Mapping[Format, Callable[[Any], T]]) -> T:
-    """Open a file of one of the kinds in `builders`, and build its object from the content."""
+def part_of(data: bytes, form: Format, keys: Iterable[str]) -> dict[str, Any] | None:
+    """Some keys of an archive's content, with the other arrays left packed.
+
+    None if that is not possible, as for an earlier version: `read_archive` then does or says more.
+    """
+    with contextlib.suppress(*_UNREADABLE), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+            return None
+        header = json.loads(archive.read(HEADER))
+        if (header["format"], header["version"]) == (f"dtwin-{form.kind}", form.version):
+            return {key: _fetched(archive.read, header["content"][key]) for key in keys}
+    return None
+
+
+def read_archive(
+    path: str | os.PathLike[str],
+    builders: Mapping[Format, Callable[[Any], T]],
+    data: bytes | None = None,
+) -> T:
+    """Open a file of one of the kinds in `builders`, and build its object from the content.
+
+    With `data`, the archive is that part of the file.
+    """
     formats = {form.kind: form for form in builders}
     source, wanted = os.fspath(path), " or ".join(formats)
-    remedy = "Restore it from a backup, or make it again from the records."
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(path if data is None else io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
                 raise InputError(f"{source} unpacks to more than 2 GiB, the limit for a {wanted}.")
             members = {name: archive.read(name) for name in archive.namelist()}
-        header = json.loads(members[_HEADER])
+        header = json.loads(members[HEADER])
         kind, version = header["format"].removeprefix("dtwin-"), int(header["version"])
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot read {source}: {error.strerror}.") from None
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, *_MALFORMED):
+    except _UNREADABLE:
         raise InputError(
-            f"{source} is truncated or damaged, or is not a {wanted} file. {remedy}"
+            f"{source} is truncated or damaged, or is not a {wanted} file. {RESTORE}"
         ) from None
     if kind not in formats:
         raise InputError(f"{source} holds a {kind}, and a {wanted} is needed here.")
@@ -93,18 +121,20 @@ def read_archive(path: str | os.PathLike[str], builders: Mapping[Format, Callabl
             f"version {form.version}. Upgrade dtwin-jax."
         )
     if members.pop(_DIGEST, None) != _digest(members):
-        raise InputError(f"{source} was altered after it was saved: its digest differs. {remedy}")
-
-    def fetch(table: dict[str, Any]) -> Any:
-        if set(table) != {"$array"}:
-            return table
-        return np.load(io.BytesIO(members[table["$array"]]), allow_pickle=False)
+        raise InputError(f"{source} was altered after it was saved: its digest differs. {RESTORE}")
 
     try:
-        content = json.loads(members[_HEADER], object_hook=fetch)["content"]
+        fetch = functools.partial(_fetched, members.__getitem__)
+        content = json.loads(members[HEADER], object_hook=fetch)["content"]
         return builders[form](form.migrated(content, version))
     except (MemoryError, *_MALFORMED) as error:
-        raise InputError(f"{source} is not a valid {kind} file ({error}). {remedy}") from None
+        raise InputError(f"{source} is not a valid {kind} file ({error}). {RESTORE}") from None
+
+
+def _fetched(member: Callable[[str], bytes], value: Any) -> Any:
+    if not isinstance(value, dict) or set(value) != {"$array"}:
+        return value
+    return np.load(io.BytesIO(member(value["$array"])), allow_pickle=False)
 
 
 def _digest(members: Mapping[str, bytes]) -> bytes:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ._forecast import Forecast
+    from ._service.life import RemainingLife
 
 
 class Twin:
@@ -140,11 +141,11 @@ class Twin:
 
         return twin_figure(self._findings, kind)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write a self-contained HTML page."""
+    def report(self, path: str | os.PathLike[str], *, life: "RemainingLife | None" = None) -> None:
+        """Write a self-contained HTML page, headed by a remaining `life` if one is given."""
         from ._report import write_twin_report
 
-        write_twin_report(self._findings, path)
+        write_twin_report(self._findings, path, life)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_archive(path, schema.TWIN, schema.packed(self._findings))

@@ -1,13 +1,19 @@
 """The main job: a nominal model and records in, a twin out."""
 
+import dataclasses
 import functools
+import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from ._compute import double_precision
 from ._errors import one_of, whole_number
 from ._findings.assemble import assemble
 from ._findings.summaries import selected_unknowns
+from ._fleet.fleet import Fleet, checked_fleet
+from ._fleet.prior import informed
 from ._formulations import METHODS
 from ._formulations.common import preferences_of
 from ._formulations.task import SETTINGS, task_of
@@ -32,6 +38,7 @@ def update(
     substeps: int | None = None,
     rate: float | None = None,
     prior: Prior | None = None,
+    fleet: Fleet | str | os.PathLike[str] | None = None,
     draws: int = 3000,
     chains: int = 4,
     seed: int = 0,
@@ -42,6 +49,7 @@ def update(
     Noise levels (standard deviations, by name), the input's shape between samples and the
     substeps come from the data unless they are given here or in the model file. `draws` counts
     the sweeps of each chain, of which the first sixth are burn-in. `progress` is told each stage.
+    A `fleet`, or its file, gives the prior of what scatters in it, and the course of a damage.
     """
     formulate = METHODS[one_of(method, METHODS, "method")]
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
@@ -49,6 +57,8 @@ def update(
     given = sensor_noise, input_noise, diffusion, input_shape, substeps
     settings: dict[str, Any] = dict(zip(SETTINGS, given, strict=True))
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
+    fleet = None if fleet is None else checked_fleet(fleet, nominal)
+    scatters, courses = (fleet._scatters, fleet._courses) if fleet else ((), {})
     formulated = formulate(task)
     task.progress("sampling")
     run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
@@ -56,7 +66,11 @@ def update(
     for parts in (formulated.parts, formulated.diffusion_parts):
         preferences = [preferences_of(part.constraints, prior.standardize) for part in parts]
         posteriors += run([part.problem for part in parts], preferences, prior)
+    for k, part in enumerate(formulated.parts if fleet else ()):
+        rng = np.random.default_rng([seed, k])
+        posteriors[k] = informed(posteriors[k], part, task.terms, scatters, rng)
     findings, pooled = assemble(task, method, formulated, posteriors)
+    findings = dataclasses.replace(findings, courses=courses)
     if selected_unknowns(findings):
         from ._findings.unknowns import with_sampled_unknowns
 

@@ -3,6 +3,7 @@
 from . import (
     accuracy,
     calibration,
+    fleets,
     noise_sweep,
     paper,
     peers,
@@ -23,6 +24,7 @@ for study in (
     peers,
     reliability,
     service_life,
+    fleets,
     zoo,
 ):
     study.main(settings)

@@ -4,6 +4,7 @@ Every inspection is its own record of 1 s at 1 kHz with 5% noise, fitted by the 
 """
 
 import argparse
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,14 +13,16 @@ import dtwin_jax as dt
 from dtwin_jax.examples import crack
 
 from .common import options, table
+from .wear import AGE, OTHERS, SHAPES, Way, knee, life_of, log_uniform
 
 TIME = np.arange(1000) * 1e-3
 STIFFNESS, LIMIT = 1000.0, 800.0
-SHAPES = ("linear", "power law", "exponential", "linear after a healthy spell")
+CYCLES = 2e5  # in a typical life
 SCATTER = 2.0  # of the stiffness between inspections, in half of the lives
 CRACK_LOAD, CRACK_LIMIT = 1000.0, 100.0
 
 Row = tuple[str, str, str]
+Run = tuple[dt.RemainingLife, float]  # with the true life
 
 
 def oscillator(stiffness: float = STIFFNESS) -> dt.Model:
@@ -43,25 +46,37 @@ def sudden_loss(seed: int) -> dt.History:
     return dt.track(oscillator(), [inspected(STIFFNESS * share, rng) for share in (1.0, 0.97)])
 
 
-def wearing_life(seed: int, inspections: int = 8) -> tuple[dt.RemainingLife, float]:
-    """The forecast after 50 to 85% of a life of length 1, and the true remaining life."""
+def wearing_life(seed: int, way: Way, inspections: int = 8) -> Run:
+    """The forecast from a history over 50 to 85% of a life, and the true remaining life."""
     rng = np.random.default_rng([seed, 3])
-    exponent = np.exp(rng.uniform(np.log(0.5), np.log(3)))
-    rate, onset = rng.uniform(1, 4), rng.uniform(0.1, 0.3)
-    at = np.linspace(0, rng.uniform(0.5, 0.85), inspections)
-    worn = (
-        at,
-        at**exponent,
-        np.expm1(rate * at) / np.expm1(rate),
-        np.maximum(at - onset, 0) / (1 - onset),
-    )[seed % len(SHAPES)]
-    scatter = SCATTER * (seed // len(SHAPES) % 2) * rng.normal(size=inspections)
-    stiffness = STIFFNESS - (STIFFNESS - LIMIT) * worn + scatter
+    wear = way(rng)
+    at = np.linspace(0, rng.uniform(0.5, 0.85) * life_of(wear), inspections)
+    scatter = SCATTER * rng.integers(2) * rng.normal(size=inspections)
+    stiffness = STIFFNESS - (STIFFNESS - LIMIT) * np.interp(at, AGE, wear) + scatter
     history = dt.track(oscillator(), [inspected(k, rng) for k in stiffness], at)
-    return dt.remaining_life(history, f"k < {LIMIT}"), 1 - at[-1]
+    return dt.remaining_life(history, f"k < {LIMIT}"), life_of(wear) - at[-1]
 
 
-def cracking_life(seed: int) -> tuple[dt.RemainingLife, float]:
+def wear_record(
+    wear: np.ndarray, share: float, rng: np.random.Generator
+) -> tuple[dt.Record, float]:
+    """24 to 48 readings at uneven counts of cycles, of a damage q from 1 that fails at 5."""
+    steps = rng.uniform(0.3, 1.7, rng.integers(23, 48))
+    age = np.cumsum([0, *steps]) / steps.sum() * share * life_of(wear)
+    noise = log_uniform(rng, 0.005, 0.05) * rng.normal(size=len(age))
+    record = dt.Record(np.round(CYCLES * age), {"q": 1 + 4 * np.interp(age, AGE, wear) + noise})
+    return record, CYCLES * (life_of(wear) - age[-1])
+
+
+def recorded_life(seed: int, way: Way) -> Run:
+    """The forecast from such readings over 50 to 85% of a life, with no law of growth given."""
+    rng = np.random.default_rng([seed, 5])
+    record, left = wear_record(way(rng), rng.uniform(0.5, 0.85), rng)
+    twin = dt.update(dt.Model.from_equations({"q": "q' = 0"}), record)
+    return dt.remaining_life(twin, "q > 5"), left
+
+
+def cracking_life(seed: int) -> Run:
     """The forecast from one record, and the true system's life under a load of its own."""
     example, clean = crack(seed=seed), crack(seed=seed, noise=0.0).records[0]
     twin = dt.update(example.nominal, example.records)
@@ -79,12 +94,15 @@ def covered(life: dt.RemainingLife, truth: float) -> bool:
     return ends is not None and ends[0] <= truth <= ends[1]
 
 
-def coverage_row(name: str, runs: Sequence[tuple[dt.RemainingLife, float]]) -> Row:
+def coverage_row(name: str, runs: Sequence[Run]) -> Row:
     given = [(life, truth) for life, truth in runs if life.median is not None]
-    error = np.median([abs(life.median / truth - 1) for life, truth in given])
-    width = np.median([np.ptp(life.interval()) / truth for life, truth in given])
+    error = np.median([abs(life.median / truth - 1) for life, truth in given] or np.nan)
+    width = np.median([np.ptp(life.interval()) / truth for life, truth in given] or np.nan)
+    unsafe = sum(truth < life.interval()[0] for life, truth in given)
+    late = sum(truth < life.next_inspection for life, truth in given)
     detail = (
-        f"median error {error:.1%}, width {width:.0%}; {len(runs) - len(given)} without a number"
+        f"{unsafe} failed sooner, {late} before the next inspection; median error {error:.1%}, "
+        f"width {width:.0%}; {len(runs) - len(given)} without a number"
     )
     return name, f"{sum(covered(*run) for run in runs)} of {len(runs)}", detail
 
@@ -108,11 +126,20 @@ def detection(lives: int, quick: bool) -> list[Row]:
     return [("3% loss of stiffness caught at once", caught, f"{since} against the previous one")]
 
 
-def trend_coverage(lives: int, quick: bool) -> list[Row]:
-    runs = [wearing_life(seed, 5 if quick else 8) for seed in range(lives)]
-    groups = {f"of these, {name}": runs[k :: len(SHAPES)] for k, name in enumerate(SHAPES)}
-    groups = {"90% intervals of life from a trend that cover": runs, **groups}
-    return [coverage_row(name, group) for name, group in groups.items() if group]
+def coverage(name: str, life: Callable[[int, Way], Run], each: int, quick: bool) -> list[Row]:
+    """`each` lives of every way to wear out, and half as many of those with a trend's own shape."""
+    rows = []
+    groups = [("of other courses", OTHERS, each), ("of the trend's shapes", SHAPES, each // 2)]
+    for title, ways, count in [("of a knee", {"knee": knee}, 1)] if quick else groups:
+        runs = {
+            label: [life(1000 * index + seed, way) for seed in range(count)]
+            for index, (label, way) in enumerate(ways.items())
+        }
+        if count:
+            every = [run for group in runs.values() for run in group]
+            rows.append(coverage_row(f"90% intervals of life from {name}, {title}", every))
+            rows += [coverage_row(f"of these, {label}", group) for label, group in runs.items()]
+    return rows
 
 
 def crack_coverage(lives: int, quick: bool) -> list[Row]:
@@ -124,7 +151,8 @@ def crack_coverage(lives: int, quick: bool) -> list[Row]:
 STUDIES: dict[str, tuple[Callable[[int, bool], list[Row]], int, int]] = {
     "false alarms": (false_alarms, 60, 1),
     "detection": (detection, 30, 1),
-    "trend": (trend_coverage, 100, 1),
+    "trend": (functools.partial(coverage, "a trend", wearing_life), 20, 1),
+    "readings": (functools.partial(coverage, "readings", recorded_life), 20, 1),
     "crack": (crack_coverage, 12, 0),
 }
 

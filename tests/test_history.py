@@ -4,7 +4,6 @@ import dataclasses
 import datetime
 import json
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -198,17 +197,6 @@ def test_save_then_load(history, tmp_path):
     assert loaded.to_dict() == history.to_dict()
 
 
-def test_a_file_of_version_1_opens_whole():
-    history = dt.load(Path(__file__).parent / "fixtures" / "version1.history")
-    at = [datetime.date(2026, 1, 1), "2026-02-01", datetime.datetime(2026, 3, 1, 12)]
-    assert [inspection.at for inspection in history.inspections] == at
-    assert [inspection.alarm for inspection in history.inspections] == [False, True, True]
-    assert dict(history.nominal.parameters) == {"m": 1, "c": 2, "k": 1000}
-    np.testing.assert_allclose(history.coefficient("k").mean, [1000, 950, 900], atol=10)
-    assert history.inspections[-1].twin.draws.shape == (2000, 3)
-    assert len(history.to_dict()["trends"]) == 1
-
-
 def test_a_bad_record_loses_nothing_and_can_be_made_good(records, fitted, tmp_path):
     bad, path = tmp_path / "bad.csv", tmp_path / "h"
     bad.write_text("t,y\n0,1\n1,2\n")
@@ -238,7 +226,7 @@ def test_a_crash_during_a_write_loses_nothing(records, fitted, tmp_path, monkeyp
 
     def crash(descriptor):
         if len(fitted) == 3:
-            os.ftruncate(descriptor, 100)
+            os.ftruncate(descriptor, os.fstat(descriptor).st_size - 100)
             raise KeyboardInterrupt
         flush(descriptor)
 

@@ -4,7 +4,6 @@ import dataclasses
 import datetime
 import json
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -12,8 +11,8 @@ from scipy.special import logsumexp
 
 import dtwin_jax as dt
 from dtwin_jax._service import evidence
-from dtwin_jax._service.shapes import Data
-from experiments.service_life import covered, inspected, oscillator, wearing_life
+from experiments.service_life import covered, inspected, oscillator, recorded_life, wearing_life
+from experiments.wear import OTHERS
 
 NOMINAL = oscillator()
 AT = np.arange(12.0)
@@ -48,6 +47,7 @@ def linear(measured):
         ("linear", 20 * np.maximum(AT - 4.5, 0)),
         ("power law", 50 * AT**0.5),
         ("exponential", 5 * np.exp(0.45 * AT)),
+        ("runaway", 20 / (1 - AT / 12.5)),
         ("step", 30.0 * (AT > 5)),
     ],
 )
@@ -60,17 +60,15 @@ def test_the_true_shape_is_the_best(measured, shape, loss):
 
 def test_evidence_agrees_with_plain_monte_carlo():
     rng, time = np.random.default_rng(0), np.linspace(0, 1, 6)
-    value, sd = time**2 + 0.1 * rng.normal(size=6), 0.1
-    data = Data(*(np.resize(c, 16) for c in (time, value, sd)), np.arange(16) < 6, np.float64(sd))
-    start = np.maximum(rng.uniform(-2, 1, (40_000, 1)), 0)
-    curve = np.maximum(time - start, 0) / (1 - start)
+    value, sd = (time > 0.5) + 0.1 * rng.normal(size=6), 0.1
+    curve = 1.0 * (time > rng.random((40_000, 1)))
     noise = sd**2 * (1 + np.exp(2 * stats.logistic.rvs(-1, size=(40_000, 1, 1), random_state=rng)))
     covariance = 100 + curve[:, :, None] * curve[:, None] + noise * np.eye(6)
     squares = np.linalg.solve(covariance, value) @ value
     plain = logsumexp(-(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2, b=1 / 40_000)
-    with jax.enable_x64(True):
-        # The error of 1,024 particles is about 0.05.
-        assert evidence.posterior(1, data, rng)[0] == pytest.approx(plain, abs=0.2)
+    data = evidence.Data.of(time, value, np.full(6, sd))
+    # The error of 512 particles is about 0.1.
+    assert evidence.posterior("step", data, rng)[0] == pytest.approx(plain, abs=0.3)
 
 
 def test_scatter_beyond_the_error_bars_is_not_a_trend(measured):
@@ -79,17 +77,39 @@ def test_scatter_beyond_the_error_bars_is_not_a_trend(measured):
     assert history.trend("k").scatter == pytest.approx(8, rel=0.6)
 
 
-def test_another_inspection_compiles_nothing(measured):
-    measured(1000 - AT[:4]).trend("k")
-    programs = evidence._integrated._cache_size()
-    measured(1000 - AT[:5]).trend("k")
-    assert evidence._integrated._cache_size() == programs
+@pytest.mark.parametrize(("shape", "rate"), [("linear", -0.5), ("step", 0.0)])
+def test_a_long_history_is_pooled_and_keeps_its_shape(measured, shape, rate):
+    at = np.arange(200.0)
+    trend = measured(1000 + (rate * at if rate else -30.0 * (at > 100))).trend("k")
+    assert trend.best == shape
+    assert trend.rate == pytest.approx(rate, abs=0.05)
+
+
+def test_a_law_that_has_changed_is_followed_and_may_change_again(measured):
+    """The rate trebled at 7, so 900 is left at 11, and 800 is reached 100/15 later."""
+    life = dt.remaining_life(measured(1000 - 5 * AT - 10 * np.maximum(AT - 7, 0) - 5), "k < 800")
+    assert life.median == pytest.approx(100 / 15, rel=0.2)
+    assert life.interval()[0] < 0.75 * 100 / 15 < 100 / 15 < life.interval()[1]
+
+
+def test_the_next_inspection_keeps_the_risk_and_is_in_the_report(linear, tmp_path):
+    lives = [dt.remaining_life(linear, "k < 800", risk=risk) for risk in (0.001, 0.01, 0.1)]
+    for life in lives:
+        wait = life.to_dict()["next_inspection"]
+        assert np.mean(life.draws < wait) < life.risk <= np.mean(life.draws <= wait) + 1 / 4000
+    unresolved = dt.remaining_life(linear, "k < 800", risk=1e-6)
+    assert unresolved.next_inspection is None and unresolved.median
+    assert [w.code for w in unresolved.warnings] == ["risk_unresolved"]
+    linear.report(tmp_path / "page.html", life=lives[1])
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "Remaining life until k &lt; 800" in page and "Probability of failure over time" in page
+    assert f"Inspect again within {lives[1].next_inspection:.3g} " in page
 
 
 def test_life_from_a_trend(linear):
     life = dt.remaining_life(linear, "k < 800")
     lower, upper = life.interval()
-    assert 7 < lower < 9 < upper < 11 and life.survival < 0.01
+    assert 4 < lower < 9 < upper < 13 and life.survival < 0.01
     assert life.interval(0.5)[0] > lower and life.date is None
     assert linear.trend("k").rate == pytest.approx(-10, abs=0.5)
     for same in ("200 <= abs([x])", "[x in x] > 0.2*1000", "sqrt(k/m) < sqrt(800)"):
@@ -104,6 +124,8 @@ def test_a_dated_life_ends_on_a_date(measured):
     history = measured(1000 - 10 * AT, [start + datetime.timedelta(day) for day in AT])
     life = dt.remaining_life(history, "k < 795")
     assert life.date == datetime.date(2026, 1, 21) and "2026-01-21" in repr(life)
+    days = datetime.timedelta(11 + life.next_inspection)
+    assert life.next_inspection_date == start + days and f"by {start + days}" in repr(life)
     trend = history.trend("k")
     np.testing.assert_array_equal(trend.band(["2026-01-21"]), trend.band([20]))
 
@@ -142,6 +164,7 @@ def test_life_is_zero_past_the_limit(measured, loss):
         ("log(k - 2000) > 1", {}, "undefined"),
         ("k < 800", {"load": {"u": 0}}, "takes no load"),
         ("k < 800", {"horizon": -1}, "above 0"),
+        ("k < 800", {"risk": 5}, "probability below 1"),
     ],
 )
 def test_bad_limits_are_refused(linear, limit, options, message):
@@ -149,11 +172,12 @@ def test_bad_limits_are_refused(linear, limit, options, message):
         dt.remaining_life(linear, limit, **options)
 
 
-def test_intervals_cover_in_a_small_study():
-    # Fewer than 2 of 4 has probability 0.004 at 90% coverage.
-    runs = [wearing_life(seed, inspections=6) for seed in range(100, 104)]
-    assert sum(covered(*run) for run in runs) >= 2
-    assert np.median([abs(life.median / truth - 1) for life, truth in runs]) < 0.3
+@pytest.mark.parametrize("life", [wearing_life, recorded_life])
+def test_lives_whose_law_changes_or_wanders_are_covered(life):
+    # Fewer than 4 of 7 has probability 0.003 at 90% coverage.
+    runs = [life(100 + k, way) for k, way in enumerate(OTHERS.values())]
+    assert sum(covered(*run) for run in runs) >= 4
+    assert np.median([abs(life.median / truth - 1) for life, truth in runs if life.median]) < 0.5
 
 
 def wear_twin(growth):

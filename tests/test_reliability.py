@@ -206,3 +206,20 @@ def test_bad_input_names_its_remedy(changes, message):
 def test_a_bad_load_is_refused(make):
     with pytest.raises(dt.InputError, match="Load"):
         make()
+
+
+def test_refining_the_steps_never_changes_the_load(twin):
+    def risk(**options):
+        load = {"u": dt.WhiteLoad(50)}
+        return dt.failure_probability(twin, "abs(x) > 0.05", 0.25, load=load, **options)
+
+    # Brute force on the true system gives 1.85e-3.
+    assert agrees(risk(rate=4000), 1.85e-3, slack=0.2)
+    assert risk(substeps=2).probability == pytest.approx(risk().probability, rel=0.05)
+
+
+def test_a_plain_model_warns_that_its_rate_sets_a_white_load():
+    def warned(load):
+        return codes(dt.failure_probability(WALK, "q > 0.1", 1.0, load={"u": load}, rate=10))
+
+    assert warned(dt.WhiteLoad(1)) == ["load_follows_rate"] and not warned(dt.WhiteLoad(1, 10))

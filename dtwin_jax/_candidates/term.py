@@ -1,6 +1,7 @@
 """A change of the physics that is one expression."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -36,7 +37,7 @@ class Term(Candidate):
     def equations(self) -> tuple[str, ...]:
         return tuple(equation for equation, _ in self.loads)
 
-    @property
+    @functools.cached_property
     def identity(self) -> tuple[Any, ...]:
         """Equal for terms that are multiples of each other."""
         loads = sorted(self.loads)

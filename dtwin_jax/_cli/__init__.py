@@ -27,6 +27,7 @@ for command in (
     inspection.show,
     inspection.predict,
     service.track,
+    service.fleet,
     service.reliability,
     service.life,
 ):

@@ -27,6 +27,9 @@ Rate = Annotated[
     float | None, typer.Option(metavar="HZ", help="Sampling rate, where no time column gives it.")
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="Seed of the random draws.")]
+FleetFile = Annotated[
+    Path | None, typer.Option("--fleet", metavar="FLEET", help="Take this fleet as the prior.")
+]
 Method = Annotated[str, typer.Option(metavar="NAME", help="filter, derivative or kramers-moyal.")]
 
 
@@ -80,10 +83,19 @@ def assignments(texts: Iterable[str] | None, option: str, example: str) -> dict[
     return {name.strip(): value.strip() for name, _, value in pairs}
 
 
+def machine_in(path: Path) -> Any:
+    """The twin or the history in a file."""
+    from .._fleet.fleet import Fleet
+    from .._load import load
+
+    if isinstance(stored := load(path), Fleet):
+        raise InputError(f"{path} holds a fleet. Name one machine's twin or history.")
+    return stored
+
+
 def latest_twin(path: Path) -> Any:
     """The twin in a file, or the last of a history."""
-    from .._load import load
     from .._twin import Twin
 
-    stored = load(path)
+    stored = machine_in(path)
     return stored if isinstance(stored, Twin) else stored.inspections[-1].twin

@@ -2,12 +2,13 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from .._errors import InputError
 from .common import (
+    FleetFile,
     Json,
     Method,
     ModelFile,
@@ -18,6 +19,7 @@ from .common import (
     Seed,
     TwinFile,
     latest_twin,
+    machine_in,
     output,
     working,
 )
@@ -80,15 +82,17 @@ def update(
     rate: Rate = None,
     seed: Seed = 0,
     method: Method = "filter",
+    fleet: FleetFile = None,
 ) -> None:
     """Find what has changed, from one or more records of one inspection."""
-    check_outputs([twin, report], [model, *records])
+    check_outputs([twin, report], [model, *records, fleet or model])
     with working() as progress:
         from .._model import Model
         from .._update import update
 
         nominal = Model.from_file(model)
-        found = update(nominal, records, method=method, rate=rate, seed=seed, progress=progress)
+        options = {"method": method, "rate": rate, "seed": seed, "progress": progress}
+        found = update(nominal, records, fleet=fleet, **options)
     emit(found, as_json, [(twin, found.save), (report, found.report)])
 
 
@@ -100,12 +104,13 @@ def show(
     ] = None,
     report: Report = None,
 ) -> None:
-    """Print a saved twin or history."""
+    """Print a saved twin, history or fleet."""
     from .._load import load
 
     check_outputs([report], [twin])
-    stored = load(twin) if terms is None else latest_twin(twin).simplified(terms)
-    emit(stored, as_json, [(report, stored.report)])
+    opened = machine_in if report else load
+    stored: Any = opened(twin) if terms is None else latest_twin(twin).simplified(terms)
+    emit(stored, as_json, [(report, lambda path: stored.report(path))])
 
 
 def predict(

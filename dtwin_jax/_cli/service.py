@@ -1,4 +1,4 @@
-"""Commands over service life: track, reliability and life."""
+"""Commands over service life: track, fleet, reliability and life."""
 
 import sys
 from pathlib import Path
@@ -8,6 +8,7 @@ import typer
 
 from .._errors import InputError
 from .common import (
+    FleetFile,
     Json,
     Method,
     ModelFile,
@@ -20,6 +21,7 @@ from .common import (
     check_outputs,
     emit,
     latest_twin,
+    machine_in,
     output,
     working,
 )
@@ -48,16 +50,19 @@ def track(
     rate: Rate = None,
     seed: Seed = 0,
     method: Method = "filter",
+    fleet: FleetFile = None,
 ) -> None:
     """Follow a machine over its inspections, one per record."""
-    check_outputs([history, report], [model, *records])
+    check_outputs([history, report], [model, *records, fleet or model])
     with working() as progress:
         from .._history import track
         from .._model import Model
 
         times = None if at is None else [time.strip() for time in at.split(",")]
         options = {"rate": rate, "seed": seed, "method": method, "progress": progress}
-        tracked = track(Model.from_file(model), records, times, path=history, **options)
+        tracked = track(
+            Model.from_file(model), records, times, path=history, fleet=fleet, **options
+        )
         if report:
             progress("writing the report")
             tracked.report(report)
@@ -66,6 +71,31 @@ def track(
         print(f"dtwin: {message}", file=sys.stderr)
     if tracked.skipped:
         raise typer.Exit(2)
+
+
+def fleet(
+    model: ModelFile,
+    records: Annotated[
+        list[Path],
+        typer.Argument(metavar="RECORD...", help="One record, twin or history per machine."),
+    ],
+    saved: Annotated[Path | None, output("FLEET", "Save the fleet.")] = None,
+    as_json: Json = False,
+    rate: Rate = None,
+    seed: Seed = 0,
+    method: Method = "filter",
+) -> None:
+    """Learn from other machines of the type, as a prior for update and track."""
+    check_outputs([saved], [model, *records])
+    with working() as progress:
+        from .._history import fleet
+        from .._model import Model
+
+        options = {"rate": rate, "seed": seed, "method": method, "progress": progress}
+        learned = fleet(Model.from_file(model), records, **options)
+        if saved:
+            learned.save(saved)
+    emit(learned, as_json)
 
 
 def reliability(
@@ -79,6 +109,7 @@ def reliability(
         bool, typer.Option("--from-final", help="Start from the record's last state, not at rest.")
     ] = False,
     samples: Annotated[int, typer.Option(metavar="N", help="Paths per level.")] = 2000,
+    substeps: Annotated[int, typer.Option(metavar="N", help="Split each step of the solver.")] = 1,
     as_json: Json = False,
     seed: Seed = 0,
 ) -> None:
@@ -90,7 +121,14 @@ def reliability(
         progress("simulating")
         initial = "final" if final else None
         result = failure_probability(
-            stored, limit, horizon, load=loads, initial=initial, samples=samples, seed=seed
+            stored,
+            limit,
+            horizon,
+            load=loads,
+            initial=initial,
+            samples=samples,
+            substeps=substeps,
+            seed=seed,
         )
     emit(result, as_json)
 
@@ -104,17 +142,24 @@ def life(
     load: Load = None,
     white: White = None,
     spectrum: Spectrum = None,
+    risk: Annotated[
+        float,
+        typer.Option(metavar="P", help="Accepted risk of failure before the next inspection."),
+    ] = 0.01,
     as_json: Json = False,
+    report: Report = None,
     seed: Seed = 0,
 ) -> None:
-    """Remaining useful life, from a history's trend or a twin's damage state."""
+    """Remaining life and the next inspection, from a history's trend or a damage state."""
+    check_outputs([report], [stored, load or stored])
     with working() as progress:
         from .._history import remaining_life
-        from .._load import load as opened
 
-        source, loads = opened(stored), _loads(load, white, spectrum)
+        source, loads = machine_in(stored), _loads(load, white, spectrum)
         progress("forecasting")
-        result = remaining_life(source, limit, load=loads, horizon=horizon, seed=seed)
+        result = remaining_life(source, limit, load=loads, horizon=horizon, risk=risk, seed=seed)
+        if report:
+            source.report(report, life=result)
     emit(result, as_json)
 
 

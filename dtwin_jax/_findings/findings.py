@@ -1,6 +1,7 @@
 """The data of a twin."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._candidates import Flaw, Term, Unknown
 from .._candidates.offsets import OFFSET
 from .._errors import Caveat
 from .._model import Model
+from .._pace.posterior import Course
 from .._system import DiffusionTerm
 
 Z95 = 1.959964
@@ -52,6 +54,8 @@ class Findings:
     final_state: Float[np.ndarray, " state"]
     final_covariance: Float[np.ndarray, "state state"]
     caveats: tuple[Caveat, ...]
+    # From a fleet: by damage state, or by "[term in equation]" for a coefficient over service time.
+    courses: Mapping[str, Course] = field(default_factory=dict)
 
     @property
     def coefficients(self) -> Float[np.ndarray, " term"]:

@@ -1,5 +1,6 @@
 """A twin's stored form: each key by name, and one migration per version."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._candidates import Flaw, Term, Unknown
 from .._errors import Caveat
 from .._model import Model, physics_of, tables_of
+from .._pace.posterior import Course
 from .._storage import Format
 from .._system import DiffusionTerm
 from .._terms import show
@@ -45,13 +47,15 @@ _TABLES = {
 }
 
 
-def _offsets_as_flaws(content: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Offsets became one kind of flaw, and a twin may come from a fleet."""
     offsets = content.pop("sensor_offsets")
     flaws = [{"expression": "1", "sensor": name, "kind": "offset"} for name in offsets]
-    return {**content, "flaws": flaws, "flaw_values": np.array([*offsets.values()], float)}
+    values = np.array([*offsets.values()], float)
+    return {**content, "flaws": flaws, "flaw_values": values, "courses": {}}
 
 
-TWIN = Format("twin", migrations=(_offsets_as_flaws,))
+TWIN = Format("twin", migrations=(_from_version_1,))
 
 
 def packed(found: Findings) -> dict[str, Any]:
@@ -61,12 +65,23 @@ def packed(found: Findings) -> dict[str, Any]:
             {n: show(row.expression) if n == "expression" else getattr(row, n) for n in names}
             for row in getattr(found, key)
         ]
+    content["courses"] = {name: course.packed() for name, course in found.courses.items()}
     return {"nominal": tables_of(found.nominal), **content}
 
 
-def unpacked(content: Mapping[str, Any]) -> Findings:
-    """From content of the current version. Content that breaks the schema raises."""
-    nominal = Model(content["nominal"])
+def unpacked_courses(nominal: Model, content: Mapping[str, Any]) -> dict[str, Course]:
+    def parse(text: str) -> Any:
+        return physics_of(nominal).parse(text, "A term")
+
+    return {name: Course.unpacked(course, parse) for name, course in content.items()}
+
+
+def unpacked_terms(nominal: Model, content: Mapping[str, Any]) -> tuple[Term, ...]:
+    unknowns = _table(nominal, content, "unknowns", Unknown)
+    return tuple(term.holding(unknowns) for term in _table(nominal, content, "terms", Term))
+
+
+def _table(nominal: Model, content: Mapping[str, Any], key: str, kind: Any) -> tuple[Any, ...]:
     physics, inner = physics_of(nominal), [row["name"] for row in content["unknowns"]]
 
     def entry(name: str, value: Any) -> Any:
@@ -74,17 +89,21 @@ def unpacked(content: Mapping[str, Any]) -> Findings:
             return physics.parse(value, "A term", [*inner, *physics.layout.highest])
         return tuple(map(tuple, value)) if name == "loads" else value
 
-    def table(key: str, kind: Any) -> tuple[Any, ...]:
-        return tuple(kind(**{n: entry(n, row[n]) for n in _TABLES[key]}) for row in content[key])
+    return tuple(kind(**{n: entry(n, row[n]) for n in _TABLES[key]}) for row in content[key])
 
-    unknowns = table("unknowns", Unknown)
+
+def unpacked(content: Mapping[str, Any]) -> Findings:
+    """From content of the current version. Content that breaks the schema raises."""
+    nominal = Model(content["nominal"])
+    table = functools.partial(_table, nominal, content)
     found = Findings(
         nominal=nominal,
-        terms=tuple(term.holding(unknowns) for term in table("terms", Term)),
+        terms=unpacked_terms(nominal, content),
         flaws=table("flaws", Flaw),
-        unknowns=unknowns,
+        unknowns=table("unknowns", Unknown),
         diffusion_terms=table("diffusion_terms", DiffusionTerm),
         caveats=table("caveats", Caveat),
+        courses=unpacked_courses(nominal, content["courses"]),
         **{key: content[key] for key in (*_PLAIN, *_ARRAYS)},
     )
     _check(found)

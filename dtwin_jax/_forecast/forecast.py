@@ -83,6 +83,7 @@ def forecast(
     # Draws come in pairs with opposite noise, which steadies the mean.
     normals = rng.normal(size=((count + 1) // 2, len(states)))
     initial = drawn_states(setting.start, np.concatenate([normals, -normals])[:count])
+    initial += setting.estimated * doubt.shifts
     longest = found.longest_step * simulator.stepper.reach
     kept = min(count, max(_KEPT_VALUES // (len(setting.time) * len(states)), 1))
     summaries, paths, diverged = [], [], 0
@@ -99,7 +100,7 @@ def forecast(
     mean, lower, upper = (
         dict(zip(states, part.T, strict=True)) for part in np.concatenate(summaries, axis=1)
     )
-    caveats = list(setting.caveats)
+    caveats = [*setting.caveats, *doubt.caveats]
     if diverged:
         message = (
             f"{diverged} of {count} draws diverged and are left out from there on. The twin is "

@@ -39,6 +39,7 @@ class Scenario:
     input_error: Float[np.ndarray, " input"]  # deviation of the true input about `inputs`
     start: Belief
     caveats: tuple[Caveat, ...] = ()
+    estimated: bool = False  # the start comes from sensors, as the twin reads them
 
     def intervals(self, longest_step: float) -> Interval:
         steps = np.diff(self.time, append=self.time[-1])
@@ -124,7 +125,7 @@ def scenario(
         cleaned[:, column] -= variance * spectrum.whitened
     error = np.array([max(v * (1 - v / s.level), 0.0) for v, s in zip(noise, spectra, strict=True)])
     start, caveats = given.start, observations.caveats
-    if initial is None and np.isfinite(series.values[:START_SAMPLES]).any():
+    if estimated := bool(initial is None and np.isfinite(series.values[:START_SAMPLES]).any()):
         start = _estimated_start(found, observations, cleaned, error, shape)
     elif initial is None:
         message = (
@@ -137,7 +138,7 @@ def scenario(
             "The record has gaps, across which the inputs were interpolated. Fill them if you can."
         )
         caveats += (Caveat("missing_samples", message),)
-    return Scenario(series.time, cleaned, shape, np.sqrt(error), start, caveats)
+    return Scenario(series.time, cleaned, shape, np.sqrt(error), start, caveats, estimated)
 
 
 def flaws_for(found: Findings, sensors: Mapping[str, Any]) -> dict[Flaw, float]:

@@ -8,7 +8,7 @@ order 1 otherwise. Euler's method takes the increment alone.
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -26,10 +26,31 @@ _BLOCK = 256
 _HUGE = 1e100
 
 
+class Paced(NamedTuple):
+    """The logarithm of a factor on one state's rate, as ramps in that state."""
+
+    first: Float[Any, ""]
+    starts: Float[Any, " ramp"]
+    widths: Float[Any, " ramp"]
+    slopes: Float[Any, " ramp"]
+
+    @classmethod
+    def of(cls, nodes: np.ndarray, values: np.ndarray) -> "Paced":
+        return cls(
+            values[..., 0], nodes[..., :-1], np.diff(nodes), np.diff(values) / np.diff(nodes)
+        )
+
+    def tangent(self, state: Array) -> tuple[Array, Array]:
+        along = state - self.starts
+        value = self.first + (self.slopes * jnp.clip(along, 0, self.widths)).sum()
+        return value, jnp.where((along >= 0) & (along < self.widths), self.slopes, 0.0).sum()
+
+
 class Draw(NamedTuple):
     coefficients: Float[Any, " term"]
     unknowns: Float[Any, " unknown"]
     diffusion: Float[Any, " diffusion"]
+    paces: dict[int, Paced] | None = None  # by state
 
 
 class Interval(NamedTuple):
@@ -45,6 +66,20 @@ class Simulator(eqx.Module):
     system: System
     stepper: Explicit
 
+    def drift(self, draw: Draw, near: Float[Array, " state"]) -> Callable[[Array], Array]:
+        """The derivative of the state as a function of the point, within a step of `near`."""
+        system = self.system.weighted(draw.coefficients)
+        tangents = {k: pace.tangent(near[k]) for k, pace in (draw.paces or {}).items()}
+
+        def rate(point: Array) -> Array:
+            rates = system.rate(point)
+            for k, (value, slope) in tangents.items():
+                factor = jnp.exp(value + slope * (point[1 + k] - near[k]))
+                rates *= jnp.where(np.arange(len(rates)) == k, factor, 1.0)
+            return rates
+
+        return rate
+
     def substep(
         self,
         draw: Draw,
@@ -54,7 +89,7 @@ class Simulator(eqx.Module):
         normals: Float[Array, "2 equation"],
     ) -> Float[Array, " state"]:
         """Substep number `index` of an interval, driven by standard normal variates."""
-        system, smooth = self.system.weighted(draw.coefficients), self.stepper.smooth
+        system, rate, smooth = self.system, self.drift(draw, state), self.stepper.smooth
         width = interval.step / interval.substeps
 
         def change(share: Any, state: Array) -> Array:
@@ -65,7 +100,7 @@ class Simulator(eqx.Module):
             def loading_at(state: Array) -> Array:
                 return system.loading(point_of(time, state, inputs, draw.unknowns), draw.diffusion)
 
-            drift = width * system.rate(point_of(time, state, inputs, draw.unknowns))
+            drift = width * rate(point_of(time, state, inputs, draw.unknowns))
             if not system.diffusion.present:
                 return drift
             loading = loading_at(state)

@@ -9,16 +9,16 @@ from .._errors import Caveat
 from .._model import Model
 from .._service.coefficients import Coefficient
 from .._service.entry import Entry
-from .._service.timeline import HISTORY, Timeline
+from .._service.ledger import Ledger
+from .._service.life import RemainingLife
+from .._service.timeline import Timeline
 from .._service.times import At, shown
-from .._storage import write_archive
+from .._service.trend import Trend
 from .._twin import Twin
 
-# NumPyro and Matplotlib take seconds to import, so the methods that need them do it.
+# Matplotlib takes seconds to import, so the methods that need it do that.
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from .._service.trend import Trend
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,13 +27,16 @@ class Inspection:
 
     at: At
     time: float
-    twin: Twin
     _entry: Entry = field(kw_only=True)
+
+    @functools.cached_property
+    def twin(self) -> Twin:
+        return Twin(self._entry.findings)
 
     @property
     def changed(self) -> float:
         """The probability that the system differs from the nominal model."""
-        return self.twin.changed
+        return self._entry.kept.changed
 
     @property
     def changed_since_previous(self) -> float | None:
@@ -58,7 +61,7 @@ class History:
     @functools.cached_property
     def inspections(self) -> tuple[Inspection, ...]:
         entries = self._timeline.entries
-        return tuple(Inspection(e.at, e.time, Twin(e.findings), _entry=e) for e in entries)
+        return tuple(Inspection(e.at, e.time, _entry=e) for e in entries)
 
     @property
     def skipped(self) -> tuple[str, ...]:
@@ -87,7 +90,7 @@ class History:
         """A candidate term's coefficient at each inspection, or a nominal parameter's value."""
         return self._timeline.coefficient(term, equation)
 
-    def trend(self, term: str, equation: str | None = None) -> "Trend":
+    def trend(self, term: str, equation: str | None = None) -> Trend:
         """The trend of what `coefficient` gives. It needs three inspections."""
         return self._timeline.trend(self.coefficient(term, equation))
 
@@ -103,14 +106,14 @@ class History:
 
         return history_figure(self._timeline)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write a self-contained HTML page."""
+    def report(self, path: str | os.PathLike[str], *, life: RemainingLife | None = None) -> None:
+        """Write a self-contained HTML page, headed by a remaining `life` if one is given."""
         from .._report import write_history_report
 
-        write_history_report(self._timeline, path)
+        write_history_report(self._timeline, path, life)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_archive(path, HISTORY, self._timeline.packed())
+        Ledger(path, self.nominal).replace(self._timeline.entries)
 
     def __repr__(self) -> str:
         from .._service.printout import as_text

@@ -5,7 +5,7 @@ from typing import Any
 from .._compute import double_precision
 from .._errors import InputError, positive, whole_number
 from .._service.condition import Condition, names_a_state
-from .._service.life import RemainingLife
+from .._service.life import RISK, RemainingLife
 from .._twin import Twin
 from .history import History
 
@@ -17,13 +17,15 @@ def remaining_life(
     *,
     load: Any = None,
     horizon: float | None = None,
+    risk: float = RISK,
     seed: int = 0,
 ) -> RemainingLife:
     """The time from the last inspection until `limit` is passed, as a distribution.
 
     A limit on parameters, as "k < 800", or on coefficients in brackets, as "abs([x^3]) > 2e5",
     follows the trends of a history, in service time. A limit on a damage state, as "q > 2", is
-    simulated under `load` from the end of the last record, in seconds of operation.
+    simulated under `load` from the end of the last record, in that record's unit of time.
+    `risk` is the probability of failure that may be run before the next inspection.
     """
     if not isinstance(source, (History, Twin)):
         raise InputError(
@@ -32,11 +34,13 @@ def remaining_life(
         )
     seed = whole_number(seed, "seed", 0)
     horizon = None if horizon is None else positive(horizon, "horizon")
+    if not positive(risk, "risk") < 1:
+        raise InputError(f"risk is a probability below 1, such as 0.01 for 1%, not {risk!r}.")
     if names_a_state(source.nominal, limit):
         from .._service.damage import life_from_damage
 
         twin = source if isinstance(source, Twin) else source.inspections[-1].twin
-        return life_from_damage(twin._findings, limit, load, horizon, seed)
+        return life_from_damage(twin._findings, limit, load, horizon, risk, seed)
     if isinstance(source, Twin):
         raise InputError(
             f"The limit {limit!r} names no state, and one twin shows no trend. Track several "
@@ -49,4 +53,5 @@ def remaining_life(
         )
     from .._service.extrapolation import life_from_trends
 
-    return life_from_trends(source._timeline, Condition.of(source._timeline, limit), horizon, seed)
+    condition = Condition.of(source._timeline, limit)
+    return life_from_trends(source._timeline, condition, horizon, risk, seed)

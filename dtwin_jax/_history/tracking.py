@@ -1,5 +1,6 @@
 """Add inspections to a history, losing nothing to a bad record or a crash."""
 
+import dataclasses
 import hashlib
 import inspect
 import os
@@ -10,17 +11,18 @@ from typing import Any
 import numpy as np
 
 from .._errors import Caveat, InputError, check_keys
+from .._fleet.fleet import checked_fleet
 from .._model import Model, checked_model
 from .._observations import Source, prepared
-from .._service.entry import Entry
-from .._service.timeline import HISTORY, Timeline, check_times, same_model
+from .._service.entry import Entry, InMemory
+from .._service.ledger import Ledger
+from .._service.timeline import Timeline, check_model, check_times, same_model
 from .._service.times import At, checked_times, elapsed, is_date, shown
-from .._storage import read_archive
 from .._twin import Twin
 from .._update import update
 from .history import History, history_of
 
-_OPTIONS = list(inspect.signature(update).parameters)[2:]
+OPTIONS = list(inspect.signature(update).parameters)[2:]
 
 
 def track(
@@ -37,16 +39,20 @@ def track(
 
     `at` gives their service times, as numbers or dates; without it they count on from the last.
     `history`, and the file at `path` if there is one, are extended without fitting them again.
-    The file is saved after every inspection. A record that cannot be used is left out and named
+    Each inspection is added to the file when it is done, also while other runs add theirs. A record
+    that cannot be used is left out and named
     in `History.skipped`. Other options go to `update`.
     """
     checked_model(nominal)
-    check_keys(update_options, _OPTIONS, "track, like update,")
+    check_keys(update_options, OPTIONS, "track, like update,")
     batch = list(records) if isinstance(records, (list, tuple)) else [records]
     if not batch:
         raise InputError("The list of records is empty. Give at least one.")
+    if update_options.get("fleet") is not None:
+        update_options["fleet"] = checked_fleet(update_options["fleet"], nominal)
     tell = progress or (lambda stage: None)
-    entries = _stored(nominal, history, path)
+    ledger = None if path is None else Ledger(path, nominal)
+    entries = _stored(nominal, history, ledger)
     digests = [_digest(nominal, item, update_options.get("rate")) for item in batch]
     times = _default_times(entries, digests) if at is None else checked_times(at)
     if len(times) != len(batch):
@@ -59,12 +65,14 @@ def track(
     stored = [_holds(entries, time, digest) for time, digest in zip(times, digests, strict=True)]
     new = [time for time, known in zip(times, stored, strict=True) if not known]
     check_times([*(entry.at for entry in entries), *new])
-    if path is not None and history is not None:
-        history_of(Timeline(nominal, entries)).save(path)
+    if ledger and history is not None:
+        with ledger.locked():
+            held = {(elapsed(entry.at), entry.digest) for entry in ledger.read()}
+            ledger.append([e for e in entries if (elapsed(e.at), e.digest) not in held])
 
-    notes, causes = [], []
+    notes, causes, seen = [], [], len(entries)
     for index, (item, time) in enumerate(zip(batch, times, strict=True)):
-        title = f"{_name(item, index)} at {shown(time)}"
+        title = f"{name_of(item, index)} at {shown(time)}"
         if stored[index]:
             message = f"{title} is in the history already, and was not fitted again."
             notes.append(Caveat("already_stored", message))
@@ -76,9 +84,10 @@ def track(
             causes.append(str(error))
             notes.append(Caveat("skipped_record", f"{title} was left out: {error}"))
             continue
-        entries.append(Entry(time, twin._findings, digests[index]))
-        if path is not None:
-            history_of(Timeline(nominal, entries)).save(path)
+        entry = Entry(time, InMemory(twin._findings), digests[index])
+        if ledger:
+            _store(ledger, entry, at is None, seen)
+        entries = ledger.entries if ledger else [*entries, entry]
     if len(causes) == len(batch):
         reasons = causes[:1] if len(set(causes)) == 1 else [note.message for note in notes]
         raise InputError("\n".join(["No inspection could be made.", *reasons]))
@@ -90,37 +99,46 @@ def _twin(nominal: Model, item: Any, options: dict[str, Any]) -> Twin:
         return update(nominal, item, **options)
     if not same_model(nominal, item.nominal):
         raise InputError("The twin has another nominal model. Give its records instead.")
+    if fleet := options.get("fleet"):
+        return Twin(dataclasses.replace(item._findings, courses=fleet._courses))
     return item
 
 
-def _name(item: Any, index: int) -> str:
+def name_of(item: Any, index: int) -> str:
     source = item if isinstance(item, (str, os.PathLike)) else getattr(item, "source", "")
     named = isinstance(source, (str, os.PathLike)) and os.fspath(source)
     return named or f"Entry {index + 1}"
 
 
-def _stored(
-    nominal: Model, history: History | None, path: str | os.PathLike[str] | None
-) -> list[Entry]:
+def _stored(nominal: Model, history: History | None, ledger: Ledger | None) -> list[Entry]:
     """The inspections of `history` and of the file, each once."""
     if history is not None and not isinstance(history, History):
         raise InputError(
             f"history must be a History, not {type(history).__name__}. Name a file with path."
         )
-    if path is not None and not isinstance(path, (str, os.PathLike)):
-        raise InputError(f"path must name a file, not a {type(path).__name__}.")
-    sources = [] if history is None else [("The history", history._timeline)]
-    if path is not None and os.path.exists(path):
-        sources.append((os.fspath(path), read_archive(path, {HISTORY: Timeline.unpacked})))
-    entries: dict[Any, Entry] = {}
-    for title, source in sources:
-        if not same_model(nominal, source.nominal):
-            raise InputError(
-                f"{title} was made with another nominal model:\n{source.nominal!r}\n"
-                "Use that model, or start a new history."
-            )
-        entries |= {(elapsed(entry.at), entry.digest): entry for entry in source.entries}
-    return list(entries.values())
+    if history is None:
+        return [*ledger.read()] if ledger else []
+    check_model(nominal, history.nominal, "The history")
+    entries = [*(ledger.read() if ledger else ()), *history._timeline.entries]
+    return list({(elapsed(entry.at), entry.digest): entry for entry in entries}.values())
+
+
+def _store(ledger: Ledger, entry: Entry, counted: bool, seen: int) -> None:
+    """Other runs may have added to the file since it held `seen` inspections.
+
+    Where the time was only `counted` on from the last, it then moves behind theirs.
+    """
+    with ledger.locked():
+        held = ledger.read()
+        if _holds(held, entry.at, entry.digest):
+            return
+        if counted and any(elapsed(each.at) >= elapsed(entry.at) for each in held[seen:]):
+            if entry.digest and any(each.digest == entry.digest for each in held[seen:]):
+                return
+            if not any(is_date(each.at) for each in held):
+                (at,) = checked_times(repr(1 + max(elapsed(each.at) for each in held)))
+                entry = Entry(at, entry.kept, entry.digest)
+        ledger.append([entry])
 
 
 def _holds(entries: Sequence[Entry], time: At, digest: str) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,6 @@ from .._errors import Caveat, InputError, whole_number
 from .._findings import Z95, Findings, HasFindings, findings_of
 from .._forecast.doubt import Doubt
 from .._forecast.scenario import given_scenario
-from .._forecast.solver import Draw
 from .._forecast.synthetic import plain_system
 from .._kalman.arrays import Belief
 from .._model import Model, layout_of
@@ -43,6 +43,7 @@ def failure_probability(
     seed: int = 0,
     diffusion: Mapping[str, float | str] | None = None,
     rate: float | None = None,
+    substeps: int = 1,
 ) -> Reliability:
     """The probability that `limit`, as "abs(x) > 0.12", is passed within `horizon` seconds.
 
@@ -51,6 +52,7 @@ def failure_probability(
     `initial` maps states to values (0 where silent), or is "final" for the twin's last estimate.
     `samples` paths are simulated per level, and each level reaches a tenth of the probability.
     A plain model takes its white force from `diffusion`, as in `simulate`, and a `rate` in Hz.
+    `substeps` splits every step of the solver, and never changes the load.
     """
     found = twin if isinstance(twin, Model) else findings_of(twin)
     if found is None:
@@ -61,22 +63,25 @@ def failure_probability(
     model = found if isinstance(found, Model) else found.nominal
     margin = parse_limit(model, limit)
     samples, seed = whole_number(samples, "samples", 200, 10**7), whole_number(seed, "seed", 0)
-    loading, start = resolve_load(found, load, horizon, rate), _start(found, model, initial)
+    substeps = whole_number(substeps, "substeps", 1, 1000)
+    doubt = None if isinstance(found, Model) else Doubt.of(found, np.random.default_rng([seed, 1]))
+    loading, start = resolve_load(found, load, horizon, rate), _start(doubt, model, initial)
     horizon, caveats = float(loading.time[-1] - loading.time[0]), list(loading.caveats)
-    if isinstance(found, Model):
+    if doubt is None:
         simulator, draws = plain_system(model, diffusion or {}, "runge-kutta", 1)
         longest = _longest_step(simulator.system, loading, start)
     elif diffusion is not None:
         raise InputError("A twin has its own diffusion. Leave it out, or pass twin.to_model().")
     else:
-        doubt = Doubt.of(found, np.random.default_rng([seed, 1]))
+        found = doubt.found
         simulator, draws = doubt.simulator(np.arange(len(found.draws)))
         longest = found.longest_step * simulator.stepper.reach
-        caveats += _range_caveats(found, margin)
+        caveats += [*doubt.caveats, *_range_caveats(found, margin)]
         if isinstance(initial, str) and (load is None or isinstance(load, Mapping)):
             # Forces that depend on t must go on in phase.
             later = loading.time + found.points["t"][-1]
             loading = eqx.tree_at(lambda each: each.time, loading, later)
+    longest = min(longest, 1 / (rate or 1e-300), float(np.diff(loading.time).max())) / substeps
     passage = Passage.of(simulator, margin, layout_of(model).variables, loading, start, longest)
     chains = BATCH * math.ceil(samples / (CHAIN_LENGTH * BATCH))
     if chains * passage.dimension > _MOST_NORMALS:
@@ -89,7 +94,7 @@ def failure_probability(
 
     def peaks(normals: np.ndarray, rows: np.ndarray) -> np.ndarray:
         batches = [
-            largest_margins(placed, Draw(*(part[rows[cut]] for part in draws)), normals[cut])
+            largest_margins(placed, jax.tree.map(itemgetter(rows[cut]), draws), normals[cut])
             for cut in (slice(first, first + BATCH) for first in range(0, chains, BATCH))
         ]
         margins = np.concatenate(batches)
@@ -119,16 +124,16 @@ def failure_probability(
     )
 
 
-def _start(found: Findings | Model, model: Model, initial: Any) -> Belief:
+def _start(doubt: Doubt | None, model: Model, initial: Any) -> Belief:
     if not isinstance(initial, str):
         return given_scenario(
             model, [0, 1], dict.fromkeys(model.inputs, 0), initial, None, "held"
         ).start
-    if initial != "final" or isinstance(found, Model):
+    if initial != "final" or doubt is None:
         raise InputError(
             f'initial must map states to values or, for a twin, be "final"; it is {initial!r}.'
         )
-    return Belief(found.final_state, found.final_covariance)
+    return doubt.final
 
 
 @jax.jit
@@ -184,7 +189,7 @@ def _simulation_caveats(last: Level, draws: int, diverged: int, paths: int) -> l
     if diverged:
         message = (
             f"{diverged:,} of {paths:,} paths diverged and count as failures. The equations are "
-            "unstable for this load or start, or too stiff for the step: check with a higher rate."
+            "unstable for this load or start, or too stiff for the step: check with more substeps."
         )
         caveats.append(Caveat("diverged", message))
     failing = len(np.unique(last.rows[last.passed]))

@@ -1,5 +1,6 @@
 """Loads over a horizon, recorded or random, as functions of standard normal variates."""
 
+import dataclasses
 import math
 import numbers
 import os
@@ -27,7 +28,7 @@ _SAMPLES_PER_CYCLE = 8  # of a spectrum's highest frequency, which a cubic then 
 
 @dataclass(frozen=True)
 class WhiteLoad:
-    """Independent normal values about 0, each held for 1/`rate` (by default, one sample step)."""
+    """Independent normal values about 0, each held for 1/`rate` (by default, a twin's sample)."""
 
     sd: float
     rate: float | None = None
@@ -147,13 +148,13 @@ def resolve_load(
 ) -> Loading:
     """`load` is None, a record or its path, or a mapping from inputs to random loads or numbers.
 
-    `rate` takes the place of the twin's sampling rate; a plain model has no other.
+    `rate` is that of the grid. It shapes the load only where nothing else gives that a time.
     """
     model = findings if isinstance(findings, Model) else findings.nominal
     horizon = None if horizon is None else positive(horizon, "horizon")
     rate = None if rate is None else positive(rate, "rate")
     if isinstance(load, (Record, str, os.PathLike)):
-        return _recorded(findings, prepared(model, load, rate, span=False), horizon)
+        return _recorded(findings, prepared(model, load, rate, span=False, retime=False), horizon)
     if not isinstance(load, Mapping | None):
         raise InputError(
             f"load must be a record, or a mapping from inputs ({', '.join(model.inputs) or 'none'})"
@@ -175,13 +176,21 @@ def resolve_load(
             )
     if horizon is None:
         raise InputError("Give a horizon in seconds. Only a recorded load has a length of its own.")
-    if rate is not None:
-        step = 1 / rate
-    elif isinstance(findings, Model):
+    loads = [load[name] for name in model.inputs]
+    if not isinstance(findings, Model):
+        return _drawn(
+            loads, horizon, findings.sample_step, 1 / rate if rate else findings.sample_step
+        )
+    if rate is None:
         raise InputError("A plain model has no sampling rate. Give rate, in samples per second.")
-    else:
-        step = findings.sample_step
-    return _drawn([load[name] for name in model.inputs], horizon, step)
+    loading = _drawn(loads, horizon, 1 / rate, 1 / rate)
+    if any(isinstance(each, WhiteLoad) and not each.rate for each in loads):
+        message = (
+            f"A WhiteLoad has no rate of its own, so its values are held for 1/{rate:g} s, and "
+            f"another rate would be another load. Write WhiteLoad(sd, rate={rate:g}) to fix it."
+        )
+        return dataclasses.replace(loading, caveats=(Caveat("load_follows_rate", message),))
+    return loading
 
 
 def _recorded(findings: Findings | Model, record: Record, horizon: float | None) -> Loading:
@@ -216,9 +225,9 @@ def _recorded(findings: Findings | Model, record: Record, horizon: float | None)
     return Loading(grid, known[:, : 1 if shape == "held" else POWERS], sources, caveats)
 
 
-def _drawn(loads: list[Any], horizon: float, sample_step: float) -> Loading:
+def _drawn(loads: list[Any], horizon: float, hold: float, sample_step: float) -> Loading:
     holds = {
-        column: 1 / load.rate if load.rate else sample_step
+        column: 1 / load.rate if load.rate else hold
         for column, load in enumerate(loads)
         if isinstance(load, WhiteLoad)
     }

@@ -78,8 +78,7 @@ class Passage(eqx.Module):
 
     def path(self, draw: Draw, state: Array, inputs: Array, forces: Array) -> Array:
         """The largest margin, or infinity if the path diverges."""
-        system = self.simulator.system.weighted(draw.coefficients)
-        equations, time = len(system.orders), self.loading.time
+        equations, time = len(self.simulator.system.orders), self.loading.time
 
         def step(carry: tuple[Array, Array], row: tuple[Any, ...]) -> tuple[Any, None]:
             (state, peak), (sample, index, normals) = carry, row
@@ -96,7 +95,7 @@ class Passage(eqx.Module):
 
             def with_slope(share: Array, state: Array) -> tuple[Array, Array]:
                 point = jnp.concatenate([variables(share, state), draw.unknowns])
-                change = width * system.rate(point)
+                change = width * self.simulator.drift(draw, state)(point)
                 return jax.jvp(margin, (share, state), (jnp.ones(()), change))
 
             noise = normals[: 2 * equations] if self.per_step else jnp.zeros(2 * equations)
@@ -107,9 +106,8 @@ class Passage(eqx.Module):
             if self.rough:
                 # The maximum of the Brownian bridge between the two ends, drawn from its law.
                 point = jnp.concatenate([variables(jnp.zeros(()), state), draw.unknowns])
-                push = jax.grad(margin, 1)(jnp.zeros(()), state) @ system.loading(
-                    point, draw.diffusion
-                )
+                loading = self.simulator.system.loading(point, draw.diffusion)
+                push = jax.grad(margin, 1)(jnp.zeros(()), state) @ loading
                 reach = (last - first) ** 2 - 2 * width * (push @ push) * normals[-1]
                 peak = jnp.fmax(peak, (first + last + jnp.sqrt(reach)) / 2)
             return (moved, jnp.where((jnp.abs(moved) < _HUGE).all(), peak, jnp.inf)), None

@@ -10,30 +10,44 @@ import jinja2
 from matplotlib.figure import Figure
 
 from .._atomic import write_atomically
+from .._errors import InputError
 from .._findings import Findings, summaries
 from .._findings.meaning import statements, verdict
 from .._findings.printout import ladder_rows, notes, short_story, term_rows
 from .._plots import twin_figure
 from .._service import printout
+from .._service.life import RemainingLife
 from .._service.plot import history_figure
 from .._service.timeline import Timeline
 from .typeset import typeset
 
 
-def write_twin_report(found: Findings, path: str | os.PathLike[str]) -> None:
-    _write(path, twin=_twin_parts(found), history=None)
+def write_twin_report(found: Findings, path: str | os.PathLike[str], life: Any) -> None:
+    _write(path, life=_life_parts(life), twin=_twin_parts(found), history=None)
 
 
-def write_history_report(history: Timeline, path: str | os.PathLike[str]) -> None:
+def write_history_report(history: Timeline, path: str | os.PathLike[str], life: Any) -> None:
     parts = {
         "changed": any(inspection.alarm for inspection in history.entries),
         "verdict": printout.verdict(history),
         "statements": printout.statements(history),
-        "inspections": printout.inspection_rows(history),
+        "inspections": printout.inspection_rows(history.entries),
         "warnings": printout.history_caveats(history),
         "figure": _embedded(history_figure(history)),
     }
-    _write(path, twin=_twin_parts(history.entries[-1].findings), history=parts)
+    _write(
+        path, life=_life_parts(life), twin=_twin_parts(history.entries[-1].findings), history=parts
+    )
+
+
+def _life_parts(life: Any) -> dict[str, Any] | None:
+    if life is None:
+        return None
+    if not isinstance(life, RemainingLife):
+        raise InputError(f"life must be what remaining_life gives, not a {type(life).__name__}.")
+    headline, *lines = life._sentences()
+    figure = None if life._lives is None or life.median == 0 else _embedded(life.plot())
+    return {"headline": headline, "lines": lines, "warnings": life.warnings, "figure": figure}
 
 
 def _twin_parts(found: Findings) -> dict[str, Any]:

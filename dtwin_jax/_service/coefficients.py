@@ -32,6 +32,7 @@ class Coefficient:
     lower: Float[np.ndarray, " inspection"]
     upper: Float[np.ndarray, " inspection"]
     pip: Float[np.ndarray, " inspection"]
+    _of: tuple[str, float, float] = ("", 0.0, 1.0)  # a term's key; offset + scale × its coefficient
 
     @property
     def _sd(self) -> Float[np.ndarray, " inspection"]:
@@ -103,7 +104,7 @@ def coefficient(
             )
         term, slope = movable[title]
         equation, offset = term.equations[0], model.parameters[title]
-        terms, scale = [term], slope / _size(term, equation)
+        terms, scale = [term], slope / size_in(term, equation)
     else:
         terms, equation, scale = _matches(inspections, held, name, equation)
         offset, title = 0.0, label(model, terms[0])
@@ -116,16 +117,22 @@ def coefficient(
         if known := own.among(wanted):
             mean, covariance = own.fit(list(dict.fromkeys([*known, *own.among(held)])))
             columns, count = [own.columns[term] for term in known], len(known)
-            weights = scale * np.array([_size(own.findings.terms[k], equation) for k in columns])
+            weights = scale * np.array([size_in(own.findings.terms[k], equation) for k in columns])
             row[0] = offset + weights @ mean[:count]
             row[1] = Z95 * np.sqrt(weights @ covariance[:count, :count] @ weights)
             row[2] = own.findings.pip[columns].max()
     mean, half, pip = rows.T
     time = np.array([inspection.time for inspection in inspections])
-    return Coefficient(title, time, mean, mean - half, mean + half, pip)
+    origin = key_of(terms[0]), offset, scale * size_in(terms[0], equation)
+    return Coefficient(title, time, mean, mean - half, mean + half, pip, origin)
 
 
-def _size(term: Term, equation: str) -> float:
+def key_of(term: Term) -> str:
+    """The term's coefficient, as a limit names it."""
+    return f"[{term.name} in {term.equations[0]}]"
+
+
+def size_in(term: Term, equation: str) -> float:
     """What a unit coefficient adds to an equation, in multiples of the term's shape."""
     return canonical(term.expression)[0] * dict(term.loads)[equation]
 
@@ -134,10 +141,10 @@ def _matches(
     inspections: Sequence[Entry], held: Sequence[Any], name: str, equation: str | None
 ) -> tuple[list[Term], str, float]:
     """The terms that `name` means, their equation, and the first one's ratio to `name`."""
-    found = [inspection.findings for inspection in inspections]
-    unknowns = {unknown.name for findings in found for unknown in findings.unknowns}
-    factor, shape = canonical(physics_of(found[-1].nominal).parse(name, "The term", unknowns))
-    library = {term.identity: term for findings in found for term in findings.terms}
+    library = {t.identity: t for each in inspections for t in each.likelihood.findings.terms}
+    unknowns = {unknown.name for term in library.values() for unknown in term.unknowns}
+    physics = physics_of(inspections[-1].findings.nominal)
+    factor, shape = canonical(physics.parse(name, "The term", unknowns))
     alike = [
         term
         for identity, term in library.items()

@@ -3,13 +3,16 @@
 import functools
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import expit, logsumexp
 
-from .._findings import Findings
+from .._candidates import Term
+from .._errors import Caveat
+from .._findings import Findings, schema
+from .._storage import archived
 from .times import At
 
 ALARM = 0.95
@@ -17,10 +20,21 @@ _PRIOR_ODDS = 0.1  # of a change between two inspections
 _SHIFTS = np.array([3.0, 10.0, 30.0, 100.0])  # its possible sizes, in standard errors
 
 
+class Brief(NamedTuple):
+    """The part of a twin's findings that a history needs from every inspection."""
+
+    terms: tuple[Term, ...]
+    gram: Float[np.ndarray, "term term"]
+    moment: Float[np.ndarray, " term"]
+    selected: Bool[np.ndarray, " term"]
+    pip: Float[np.ndarray, " term"]
+    caveats: tuple[Caveat, ...]
+
+
 class Likelihood:
     """The Gaussian likelihood of one inspection, with terms known by their identity."""
 
-    def __init__(self, findings: Findings) -> None:
+    def __init__(self, findings: Findings | Brief) -> None:
         self.findings = findings
 
     @functools.cached_property
@@ -53,27 +67,56 @@ def _inverse(correlation: Float[np.ndarray, "term term"]) -> Float[np.ndarray, "
     return directions / np.maximum(sizes, 1e-13) @ directions.T
 
 
+class Kept(Protocol):
+    """An inspection's twin, in memory or in a file from which it is unpacked when needed."""
+
+    @property
+    def changed(self) -> float: ...
+    @property
+    def findings(self) -> Findings: ...
+    @property
+    def likelihood(self) -> Likelihood: ...
+    def archive(self) -> bytes: ...
+
+
+class InMemory:
+    def __init__(self, findings: Findings) -> None:
+        self.findings, self.changed = findings, findings.changed
+        self.likelihood = Likelihood(findings)
+
+    def archive(self) -> bytes:
+        return archived(schema.TWIN, schema.packed(self.findings))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Entry:
     """An inspection. `digest` identifies its records; a timeline sets `time` and `previous`."""
 
     at: At
-    findings: Findings
+    kept: Kept
     digest: str
     time: float = 0.0
-    previous: Likelihood | None = None
+    previous: Kept | None = None
 
-    @functools.cached_property
+    @property
+    def findings(self) -> Findings:
+        return self.kept.findings
+
+    @property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.findings)
+        return self.kept.likelihood
 
     @functools.cached_property
     def changed_since_previous(self) -> float | None:
-        return None if self.previous is None else _difference(self.previous, self.likelihood)
+        return (
+            None
+            if (kept := self.previous) is None
+            else _difference(kept.likelihood, self.likelihood)
+        )
 
     @property
     def alarm(self) -> bool:
-        return self.findings.changed >= ALARM
+        return self.kept.changed >= ALARM
 
 
 def _difference(before: Likelihood, after: Likelihood) -> float:

@@ -1,95 +1,67 @@
-"""The evidence and the posterior of one shape, by tempered sequential Monte Carlo."""
+"""The evidence and the posterior of one shape, with all that is Gaussian integrated exactly."""
 
-import functools
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro import handlers
-from scipy.optimize import brentq
+from jaxtyping import Float
 
-from .shapes import GAUSSIAN, SAMPLED, Data, degradation
+from .._tempering import Cube, tempered
+from .shapes import Sites
 
-PARTICLES = 1024
-_MOVES = 5
-_SURVIVORS = 0.4  # effective share of the particles after each rise in temperature
-
-
-@jax.jit
-def _from_prior(key: PRNGKeyArray, data: Data) -> Float[Array, "particle sampled"]:
-    def one(key: PRNGKeyArray) -> Array:
-        sites = handlers.trace(handlers.seed(degradation, key)).get_trace(0, data)
-        return jnp.stack([sites[name]["value"] for name in SAMPLED])
-
-    return jax.vmap(one)(jax.random.split(key, PARTICLES))
+PARTICLES = 512
+_SINGLE, _POOLED = 12, 20  # the latest inspections count singly, and the earlier ones in groups
+_LEAST_ERROR = 1e-5  # of the range, which keeps the covariance well conditioned
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
-def _integrated(shape: Any, data: Data, sampled: Array, normals: Array) -> Float[Array, " 4"]:
-    """Log prior, log likelihood with level and growth integrated out, and a draw of those two."""
+class Data(NamedTuple):
+    time: Float[np.ndarray, " point"]
+    value: Float[np.ndarray, " point"]
+    variance: Float[np.ndarray, " point"]
+    scatter: Float[np.ndarray, " point"]  # the variance of a scatter of one typical error
 
-    def log_densities(gaussian: Array) -> tuple[Array, Array]:
-        values: dict[str, Any] = dict(zip(SAMPLED + GAUSSIAN, [*sampled, *gaussian], strict=True))
-        sites = handlers.trace(handlers.substitute(degradation, values)).get_trace(shape, data)
-        each = {n: sites[n]["fn"].log_prob(sites[n]["value"]).sum() for n in [*values, "value"]}
-        inside = jnp.stack([sites[name]["fn"].support(values[name]) for name in SAMPLED]).all()
-        prior = sum(each.pop(name) for name in SAMPLED)
-        return jnp.asarray(sum(each.values())), jnp.where(inside, prior, -jnp.inf)
+    @classmethod
+    def of(cls, time: np.ndarray, value: np.ndarray, sd: np.ndarray) -> "Data":
+        """The cost of a trend is bounded, however many inspections there are."""
+        earlier = np.arange(max(len(time) - _SINGLE, 0))
+        groups = [*np.array_split(earlier, _POOLED), *np.arange(len(earlier), len(time))[:, None]]
+        typical, rows = np.median(sd), []
+        for group in filter(len, groups):
+            weights = np.maximum(sd[group], typical) ** -2.0
+            weights /= weights.sum()
+            # A step inside a group would otherwise contradict every shape.
+            halves = [value[half].mean() for half in np.array_split(group, min(len(group), 2))]
+            variance = weights**2 @ sd[group] ** 2 + np.var(halves) + _LEAST_ERROR**2
+            scatter = typical**2 * weights @ weights
+            rows.append([weights @ time[group], weights @ value[group], variance, scatter])
+        return cls(*np.array(rows).T)
 
-    def joint(gaussian: Array) -> Array:
-        return log_densities(gaussian)[0]
-
-    zero = jnp.zeros(2)
-    (a, b), (_, c) = -jax.hessian(joint)(zero)
-    slope, rest = jax.grad(joint)(zero), c - b * b / a
-
-    def solved(noise: Array) -> Array:
-        growth = (slope[1] - b / a * slope[0]) / rest + noise[1] / jnp.sqrt(rest)
-        return jnp.stack([(slope[0] - b * growth) / a + noise[0] / jnp.sqrt(a), growth])
-
-    peak, prior = log_densities(solved(zero))
-    likelihood = peak + jnp.log(2 * jnp.pi) - jnp.log(a * rest) / 2
-    usable = jnp.isfinite(prior + likelihood)
-    logs = jnp.where(usable, jnp.stack([prior, likelihood]), -1e300)
-    return jnp.concatenate([logs, solved(normals)])
+    def model(self, sites: Sites, shape: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Per particle: the design, the variances of the errors, and the values' covariance."""
+        design = sites.design(sites.progress(shape, self.time))
+        errors = self.variance + sites.scatter**2 * self.scatter
+        return design, errors, design @ design.mT + errors[..., None] * np.eye(len(self.time))
 
 
-def posterior(
-    shape: int, data: Data, rng: np.random.Generator
-) -> tuple[float, Float[np.ndarray, "particle site"]]:
-    """The log evidence, and draws of the sampled and then the Gaussian sites."""
+def posterior(shape: str, data: Data, rng: np.random.Generator) -> tuple[float, Cube]:
+    """The log evidence, and particles."""
 
-    def weighed(sampled: np.ndarray) -> np.ndarray:
-        normals = rng.normal(size=(PARTICLES, len(GAUSSIAN)))
-        return np.hstack([np.asarray(_integrated(shape, data, sampled, normals)), sampled])
+    def log_likelihood(cube: Cube) -> np.ndarray:
+        covariance = data.model(Sites.of(cube, shape), shape)[2]
+        squares = np.abs(
+            np.linalg.solve(covariance, data.value[None, :, None])[..., 0] @ data.value
+        )
+        return -(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
 
-    rows = weighed(np.asarray(_from_prior(jax.random.key(rng.integers(2**31)), data)))
-    evidence, left = 0.0, 1.0
-    while left > 0:
-        top = rows[:, 1].max()
-        rise = _rise(rows[:, 1] - top, left)
-        weights = np.exp(rise * (rows[:, 1] - top))
-        evidence, left = evidence + rise * top + np.log(weights.mean()), left - rise
-        ticks = (rng.random() + np.arange(PARTICLES)) / PARTICLES * weights.sum()
-        rows = rows[np.minimum(np.searchsorted(np.cumsum(weights), ticks), PARTICLES - 1)]
-        for _ in range(_MOVES):
-            # Differences between particles follow the narrow ridge of onset against bend.
-            sampled = rows[:, 4:]
-            jump = rng.permutation(sampled) - rng.permutation(sampled)
-            proposed = weighed(sampled + jump * 10 ** rng.uniform(-1.2, 0, (PARTICLES, 1)))
-            gain = (proposed[:, :2] - rows[:, :2]) @ [1.0, 1 - left]
-            rows = np.where((gain > -rng.exponential(size=PARTICLES))[:, None], proposed, rows)
-    return float(evidence), np.hstack([rows[:, 4:], weighed(rows[:, 4:])[:, 2:4]])
+    with np.errstate(all="ignore"):
+        return tempered(log_likelihood, PARTICLES, len(Sites._fields), rng)
 
 
-def _rise(log_likelihood: Float[np.ndarray, " particle"], most: float) -> float:
-    def surplus(log_rise: float) -> float:
-        weights = np.exp(np.exp(log_rise) * log_likelihood)
-        return weights.mean() ** 2 / np.mean(weights**2) - _SURVIVORS
-
-    if surplus(np.log(most)) >= 0:
-        return most
-    return min(float(np.exp(np.asarray(brentq(surplus, -700, np.log(most), xtol=0.01)))), most)
+def drawn_weights(
+    shape: str, sites: Sites, data: Data, rng: np.random.Generator
+) -> Float[np.ndarray, "particle weight"]:
+    """Draws from the prior, moved by what they leave unexplained (Matheron's rule)."""
+    design, errors, covariance = data.model(sites, shape)
+    weights = rng.normal(size=(*design.shape[::2], 1))
+    noisy = data.value + np.sqrt(errors) * rng.normal(size=errors.shape)
+    left = noisy[..., None] - design @ weights
+    return (weights + design.mT @ np.linalg.solve(covariance, left))[..., 0]

@@ -26,7 +26,7 @@ def history_figure(history: Timeline) -> Figure:
         panel.set_ylabel(each.label)
         legend(panel)
     panel, alarm = axes[-1, 0], np.array([inspection.alarm for inspection in inspections])
-    changed = np.array([inspection.findings.changed for inspection in inspections])
+    changed = np.array([inspection.kept.changed for inspection in inspections])
     since = [inspection.changed_since_previous for inspection in inspections[1:]]
     panel.plot(time, changed, "o-", color=BLUE, markersize=4, label="against the nominal model")
     panel.plot(time[1:], since, "s:", color=GREY, markersize=3, label="against the previous one")

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from .._errors import Caveat
 from .._findings.meaning import Move, plus_minus
 from .._findings.printout import as_dict as twin_as_dict
 from .._findings.printout import one_line, table, warning_lines
+from .entry import Entry
 from .timeline import Timeline
 from .times import plain, shown
 from .trend import can_have_trend
@@ -52,9 +54,9 @@ def statements(history: Timeline) -> list[str]:
     return lines
 
 
-def inspection_rows(history: Timeline) -> list[tuple[str, ...]]:
+def inspection_rows(entries: Sequence[Entry]) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("at", "changed", "since previous", "alarm", "perturbation")]
-    for inspection in history.entries:
+    for inspection in entries:
         found, since = inspection.findings, inspection.changed_since_previous
         text = one_line(found, found.coefficients)
         text = text if len(text) <= 60 else f"{found.selected.sum()} terms"
@@ -74,7 +76,7 @@ def history_caveats(history: Timeline) -> tuple[Caveat, ...]:
     counts = Counter(
         code
         for inspection in inspections
-        for code in dict.fromkeys(caveat.code for caveat in inspection.findings.caveats)
+        for code in dict.fromkeys(caveat.code for caveat in inspection.likelihood.findings.caveats)
         if code not in _HARMLESS
     )
     if counts:
@@ -88,9 +90,9 @@ def history_caveats(history: Timeline) -> tuple[Caveat, ...]:
 
 
 def as_text(history: Timeline) -> str:
-    header, *rows = inspection_rows(history)
-    if len(rows) > _ROWS_SHOWN:
-        rows = [("...", "", "", "", f"{len(rows) - _ROWS_SHOWN} earlier"), *rows[-_ROWS_SHOWN:]]
+    header, *rows = inspection_rows(history.entries[-_ROWS_SHOWN:])
+    if earlier := len(history.entries) - len(rows):
+        rows = [("...", "", "", "", f"{earlier} earlier"), *rows]
     sections = [
         [verdict(history), *(f"  {line}" for line in statements(history))],
         table([header, *rows]),
@@ -107,7 +109,7 @@ def as_dict(history: Timeline) -> dict[str, Any]:
         columns = {
             key: [value if math.isfinite(value) else None for value in values.tolist()]
             for key, values in vars(series).items()
-            if key != "label"
+            if isinstance(values, np.ndarray)
         }
         coefficients.append({**names, **columns})
         if can_have_trend(series):

@@ -1,30 +1,16 @@
-"""A machine's inspections in order of service time, and their stored form."""
+"""A machine's inspections in order of service time."""
 
-import dataclasses
 import functools
-import itertools
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any
 
 from .._candidates import Term
 from .._errors import Caveat, InputError
-from .._findings import schema
-from .._model import Model, physics_of, tables_of
-from .._storage import Format
+from .._model import Model, physics_of
 from . import times
 from .coefficients import Coefficient, appeared, coefficient, parameter_terms
 from .entry import Entry
-
-if TYPE_CHECKING:
-    from .trend import Trend
-
-
-def _versioned_twins(content: dict[str, Any]) -> dict[str, Any]:
-    """Each twin says its own version, so that the twin's format can change alone."""
-    return {**content, "inspections": [{**e, "twin_version": 1} for e in content["inspections"]]}
-
-
-HISTORY = Format("history", migrations=(_versioned_twins,))
+from .trend import Trend, fitted_trend
 
 
 class Timeline:
@@ -36,12 +22,12 @@ class Timeline:
         self.nominal, self.notes = nominal, tuple(notes)
         ordered = sorted(entries, key=lambda entry: times.elapsed(entry.at))
         self.entries = tuple(
-            dataclasses.replace(
-                entry,
-                time=times.elapsed(entry.at, ordered[0].at),
-                previous=ordered[index - 1].likelihood if index else None,
+            Entry(
+                entry.at, entry.kept, entry.digest, times.elapsed(entry.at, ordered[0].at), before
             )
-            for index, entry in enumerate(ordered)
+            for entry, before in zip(
+                ordered, [None, *(each.kept for each in ordered)], strict=False
+            )
         )
         self._trends: dict[Any, Trend] = {}
 
@@ -70,49 +56,24 @@ class Timeline:
     def coefficient(self, term: str, equation: str | None = None) -> Coefficient:
         return coefficient(self.entries, list(self.appeared), term, equation)
 
-    def trend(self, series: Coefficient, seed: int = 0) -> "Trend":
-        # NumPyro takes a second to import, which a call that only adds an inspection can spare.
-        from .trend import fitted_trend
-
+    def trend(self, series: Coefficient, seed: int = 0) -> Trend:
         key = series.label, series.mean.tobytes(), seed
         if key not in self._trends:
             self._trends[key] = fitted_trend(series, self.entries[0].at, seed)
         return self._trends[key]
 
-    def packed(self) -> dict[str, Any]:
-        inspections = [
-            {
-                "at": times.packed(e.at),
-                "digest": e.digest,
-                "twin": schema.packed(e.findings),
-                "twin_version": schema.TWIN.version,
-            }
-            for e in self.entries
-        ]
-        return {"nominal": tables_of(self.nominal), "inspections": inspections}
-
-    @classmethod
-    def unpacked(cls, content: Mapping[str, Any]) -> "Timeline":
-        nominal = Model(content["nominal"])
-        entries = [
-            Entry(
-                times.unpacked(e["at"]),
-                schema.unpacked(schema.TWIN.migrated(e["twin"], e["twin_version"])),
-                str(e["digest"]),
-            )
-            for e in content["inspections"]
-        ]
-        if not entries:
-            raise ValueError("it has no inspection")
-        if not all(same_model(nominal, entry.findings.nominal) for entry in entries):
-            raise ValueError("an inspection has another nominal model")
-        check_times([entry.at for entry in entries])
-        return cls(nominal, entries)
-
 
 def same_model(one: Model, other: Model) -> bool:
     """The physics must agree. Columns, library and settings may change between inspections."""
     return physics_of(one).same_as(physics_of(other))
+
+
+def check_model(nominal: Model, other: Model, title: str) -> None:
+    if not same_model(nominal, other):
+        raise InputError(
+            f"{title} was made with another nominal model:\n{other!r}\n"
+            "Use that model, or start a new file."
+        )
 
 
 def check_times(given: list[times.At]) -> None:
@@ -121,9 +82,11 @@ def check_times(given: list[times.At]) -> None:
             f"The times mix dates ({times.shown(kinds[True])}) and numbers "
             f"({times.shown(kinds[False])}). Keep to one kind throughout a history."
         )
-    for earlier, later in itertools.pairwise(sorted(given, key=times.elapsed)):
-        if times.elapsed(earlier) == times.elapsed(later):
+    seen = set()
+    for at in given:
+        if (time := times.elapsed(at)) in seen:
             raise InputError(
-                f"Two different inspections have the same time, {times.shown(later)}. Give each "
+                f"Two different inspections have the same time, {times.shown(at)}. Give each "
                 "its own time, or pass the records of one inspection together, as a list."
             )
+        seen.add(time)

@@ -1,20 +1,21 @@
 """A coefficient's trend over service time: the shapes, weighed by their evidence."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.special import softmax
 
-from .._compute import double_precision
 from .._errors import InputError
 from .._findings.meaning import plus_minus
+from .._tempering import resampled
 from .coefficients import Coefficient
-from .evidence import PARTICLES, posterior
-from .shapes import CURVES, GROWING, PRIOR, Data
+from .evidence import Data, drawn_weights, posterior
+from .paths import Paths
+from .shapes import CURVES, GROWING, PRIOR, Sites
 from .times import At, checked_times, elapsed, is_date
 
 FEWEST = 3  # inspections; two cannot tell a trend from scatter
@@ -24,22 +25,20 @@ _VAGUE = 10.0  # typical errors; an inspection this vague does not set the scale
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
-    """Posterior draws of the curve, over all shapes."""
+class Curves:
+    """Posterior draws over all shapes, in the units of the inspections."""
 
     start: float
     span: float
-    shape: Int[np.ndarray, " draw"]
-    sites: Float[np.ndarray, "draw 4"]  # onset, bend, level, growth
+    centre: float
+    unit: float
+    parts: Sequence[tuple[np.ndarray, Paths]]  # each with its rows among the draws
 
     def __call__(self, time: Float[np.ndarray, "#draw time"]) -> Float[np.ndarray, "draw time"]:
-        scaled = np.broadcast_to((time - self.start) / self.span, (DRAWS, time.shape[-1]))
-        values = np.empty(scaled.shape)
-        for index, curve in enumerate(CURVES.values()):
-            rows = self.shape == index
-            onset, bend, level, growth = self.sites[rows].T[..., None]
-            values[rows] = level + growth * curve(np, scaled[rows], onset, bend)
-        return values
+        scaled, values = (time - self.start) / self.span, np.empty((DRAWS, time.shape[-1]))
+        for rows, paths in self.parts:
+            values[rows] = paths(scaled[rows] if len(scaled) > 1 else scaled)
+        return self.centre + self.unit * values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +54,7 @@ class Trend:
     rate: float
     rate_sd: float
     scatter: float
-    _paths: Paths
+    _paths: Curves
     _origin: At
 
     @property
@@ -103,7 +102,6 @@ def can_have_trend(series: Coefficient) -> bool:
     return np.isfinite(series.mean).sum() >= FEWEST
 
 
-@double_precision
 def fitted_trend(series: Coefficient, origin: At, seed: int) -> Trend:
     known = np.isfinite(series.mean)
     if not can_have_trend(series):
@@ -115,29 +113,25 @@ def fitted_trend(series: Coefficient, origin: At, seed: int) -> Trend:
     typical, span = np.median(sd), time[-1] - time[0]
     sharp = value[sd <= _VAGUE * typical]
     centre, unit = np.median(sharp), max(np.ptp(sharp), 4 * typical)
-    size = 16
-    while size < len(time):
-        size *= 4
-    columns = ((time - time[0]) / span, (value - centre) / unit, sd / unit)
-    time_, value_, sd_ = (np.resize(column, size) for column in columns)
-    data = Data(time_, value_, sd_, np.arange(size) < len(time), typical / unit)
+    data = Data.of((time - time[0]) / span, (value - centre) / unit, sd / unit)
     rng = np.random.default_rng(seed)
-    evidence, particles = zip(*(posterior(k, data, rng) for k in range(len(CURVES))), strict=True)
-    chances = softmax(np.log(PRIOR) + evidence)
-    shape = rng.choice(len(CURVES), DRAWS, p=chances)
-    drawn = np.array(particles)[shape, rng.integers(PARTICLES, size=DRAWS)]
-    onset, bend, log_scatter, level, growth = drawn.T
-    sites = np.column_stack([onset, bend, centre + unit * level, unit * growth])
-    paths, ahead = Paths(time[0], span, shape, sites), 1e-6 * span
-    rates = np.diff(paths(time[-1] + np.array([[0.0, ahead]])))[:, 0] / ahead
+    evidence, cubes = zip(*(posterior(shape, data, rng) for shape in CURVES), strict=True)
+    chances, parts = softmax(np.log(PRIOR) + evidence), []
+    picks = resampled(chances, DRAWS, rng)
+    for index, (shape, cube) in enumerate(zip(CURVES, cubes, strict=True)):
+        if (rows := np.flatnonzero(picks == index)).size:
+            sites = Sites.of(rng.choice(cube, len(rows)), shape)
+            weights = drawn_weights(shape, sites, data, rng)
+            parts.append((rows, Paths.of(shape, sites, weights, rng)))
     # Quantiles, because a growth that began just now may have any rate.
+    rates = np.concatenate([paths.rates for _, paths in parts]) * unit / span
     low, rate, high = np.quantile(rates, [0.1587, 0.5, 0.8413]).tolist()
     return Trend(
         series.label,
         MappingProxyType(dict(zip(CURVES, chances.tolist(), strict=True))),
         rate,
         (high - low) / 2,
-        float(typical * np.exp(np.median(log_scatter))),
-        paths,
+        float(typical * np.median(np.concatenate([paths.sites.scatter for _, paths in parts]))),
+        Curves(time[0], span, centre, unit, parts),
         origin,
     )

@@ -1,0 +1,1 @@
+"""Fleets: what other machines of a type say about this one."""
