@@ -127,7 +127,7 @@ def main(settings: argparse.Namespace) -> None:
         for row in virkler(settings.data, settings.quick):
             add(*row)
     if settings.only in "simulated":
-        for row in simulated(settings.seeds or (1 if settings.quick else 6), settings.quick):
+        for row in simulated(settings.seeds or (1 if settings.quick else 4), settings.quick):
             add(*row)
 
 

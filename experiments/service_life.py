@@ -70,7 +70,7 @@ def wear_record(
 
 def recorded_life(seed: int, way: Way) -> Run:
     """The forecast from such readings over 50 to 85% of a life, with no law of growth given."""
-    rng = np.random.default_rng([seed, 5])
+    rng = np.random.default_rng([seed, 7])
     record, left = wear_record(way(rng), rng.uniform(0.5, 0.85), rng)
     twin = dt.update(dt.Model.from_equations({"q": "q' = 0"}), record)
     return dt.remaining_life(twin, "q > 5"), left
@@ -151,8 +151,8 @@ def crack_coverage(lives: int, quick: bool) -> list[Row]:
 STUDIES: dict[str, tuple[Callable[[int, bool], list[Row]], int, int]] = {
     "false alarms": (false_alarms, 60, 1),
     "detection": (detection, 30, 1),
-    "trend": (functools.partial(coverage, "a trend", wearing_life), 20, 1),
-    "readings": (functools.partial(coverage, "readings", recorded_life), 20, 1),
+    "trend": (functools.partial(coverage, "a trend", wearing_life), 14, 1),
+    "readings": (functools.partial(coverage, "readings", recorded_life), 14, 1),
     "crack": (crack_coverage, 12, 0),
 }
 

@@ -63,6 +63,7 @@ def test_jumping_over_cycles_keeps_the_time_and_the_law(law, limit, failure):
     life = dt.remaining_life(twin, f"q > {limit}", load=load)
     assert "averaged over cycles" in life.reason
     assert life.median == pytest.approx(failure - 1, rel=2e-3)
+    assert life.interval()[0] <= failure - 1 <= life.interval()[1]
 
 
 def test_a_law_that_stalls_or_swings_ends_with_a_reason():

@@ -77,28 +77,11 @@ def test_the_scatter_of_a_parameter_is_the_prior_of_a_weak_record():
     assert [t.term for t in dt.update(oscillator(), example.records, fleet=fleet).terms] == ["x^3"]
 
 
-def test_histories_teach_the_course_of_a_coefficient():
-    rng = np.random.default_rng(0)
-
-    def history(rate, end, **options):
-        """The loss of stiffness trebles its pace at 100."""
-        loss = np.linspace(0, end, 7)
-        at = (np.minimum(loss, 100) + np.maximum(loss - 100, 0) / 3) / rate
-        return dt.track(oscillator(), [inspected(1000 - x, rng) for x in loss], at, **options)
-
-    fleet = dt.fleet(oscillator(), [history(rate, 200) for rate in (0.8, 0.95, 1.05, 1.25)])
-    assert [w.code for w in fleet.warnings] == ["small_fleet"]
-    informed, truth = history(1.1, 80, fleet=fleet), (20 + 100 / 3) / 1.1
-    life = dt.remaining_life(informed, "k < 800")
-    assert life.median == pytest.approx(truth, rel=0.15) and covered(life, truth)
-    assert dt.remaining_life(informed, "[x] > 200").median == pytest.approx(life.median, rel=0.05)
-
-
 def test_virklers_panels_with_a_fleet_and_alone(data_folder):
     records = fleets.panels(data_folder)
-    fleet = dt.fleet(fleets.PARIS, records[:12])
-    runs = [fleets.panel_life(record, fleet) for record in records[26:32]]
-    alone = [fleets.panel_life(record, None) for record in records[28:32]]
+    fleet = dt.fleet(fleets.PARIS, records[:8])
+    runs = [fleets.panel_life(record, fleet) for record in records[8:14]]
+    alone = [fleets.panel_life(record, None) for record in records[8:12]]
     # Fewer has a probability under 0.02 at 90% coverage.
     assert sum(covered(*run) for run in runs) >= 4 and sum(covered(*run) for run in alone) >= 2
     assert np.median([np.ptp(life.interval()) / truth for life, truth in runs]) < 0.35

@@ -11,8 +11,6 @@ from typing import Annotated, Any
 import typer
 
 from .._errors import InputError
-from .delivery import check_outputs as check_outputs
-from .delivery import emit as emit
 from .delivery import tell
 
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="The nominal model (TOML).")]

@@ -1,6 +1,5 @@
 """Commands over service life: track, fleet, reliability and life."""
 
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,13 +17,12 @@ from .common import (
     Seed,
     TwinFile,
     assignments,
-    check_outputs,
-    emit,
     latest_twin,
     machine_in,
     output,
     working,
 )
+from .delivery import check_outputs, emit, tell
 
 Limit = Annotated[str, typer.Argument(metavar="LIMIT", help='Failure, as "abs(x) > 0.12".')]
 Horizon = Annotated[float | None, typer.Option(metavar="T", help="How far ahead to look.")]
@@ -63,12 +61,9 @@ def track(
         tracked = track(
             Model.from_file(model), records, times, path=history, fleet=fleet, **options
         )
-        if report:
-            progress("writing the report")
-            tracked.report(report)
-    emit(tracked, as_json)
+    emit(tracked, as_json, [(report, tracked.report)])
     for message in tracked.skipped:
-        print(f"dtwin: {message}", file=sys.stderr)
+        tell(f"dtwin: {message}")
     if tracked.skipped:
         raise typer.Exit(2)
 
@@ -93,9 +88,7 @@ def fleet(
 
         options = {"rate": rate, "seed": seed, "method": method, "progress": progress}
         learned = fleet(Model.from_file(model), records, **options)
-        if saved:
-            learned.save(saved)
-    emit(learned, as_json)
+    emit(learned, as_json, [(saved, learned.save)])
 
 
 def reliability(
@@ -158,9 +151,7 @@ def life(
         source, loads = machine_in(stored), _loads(load, white, spectrum)
         progress("forecasting")
         result = remaining_life(source, limit, load=loads, horizon=horizon, risk=risk, seed=seed)
-        if report:
-            source.report(report, life=result)
-    emit(result, as_json)
+    emit(result, as_json, [(report, lambda path: source.report(path, life=result))])
 
 
 def _loads(record: Path | None, white: list[str] | None, spectrum: list[str] | None) -> Any:

@@ -13,7 +13,7 @@ from scipy.special import softmax
 from .._candidates import Term
 from .._errors import Caveat
 from .._findings import Findings
-from .._pace.posterior import STRAY, Course, Fit, own_fit
+from .._pace.posterior import LOG_ODDS_OF_STRAY, Course, Fit, own_fit
 from .damages import Damage
 
 # So many terms follow any smooth wander, and often stall just beyond the readings. They then get
@@ -59,7 +59,7 @@ def accounts_of(
     logs -= np.logaddexp.reduce(logs)
     course = found.courses.get(damage.state)
     if course and (account := _fleet_account(course, damage, rng)):
-        accounts, logs = [*accounts, account], np.append(logs + math.log(STRAY), 0.0)
+        accounts, logs = [*accounts, account], np.append(logs + LOG_ODDS_OF_STRAY, 0.0)
     logs += [account.fit.evidence for account in accounts]
     if len(accounts) > 1 and accounts[0].fitted >= _PATCHWORK:
         logs[0] = min(logs[0], np.logaddexp.reduce(logs[1:]) - math.log(2))

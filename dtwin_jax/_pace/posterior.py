@@ -16,6 +16,8 @@ from .process import Grid, Spread, View
 
 TAILS = 4.0  # degrees of freedom of Student's t, by which a machine's spread may be an unusual one
 STRAY = 0.02  # the prior probability that a machine is unlike the fleet that it was given
+# A record's own law has its level fitted, to about a tenth of the range that a stray's may have.
+LOG_ODDS_OF_STRAY = float(np.log(STRAY / 10))
 _PARTICLES = 128
 _STORED = ("machines", "sign", "began", "reached", "curves", "doubt", "noise")
 
@@ -166,13 +168,14 @@ class Course:
 
     def fit(self, growth: Growth, pace: np.ndarray, rng: np.random.Generator) -> Fit:
         """For one more machine. Its spread may be wider or narrower than is usual."""
-        view, rows = View.of(growth, self.grid), np.arange(4 * _PARTICLES) % len(self.curves)
+        view, rows = View.of(growth, self.grid), np.arange(8 * _PARTICLES) % len(self.curves)
         shares = rng.permutation((np.arange(len(rows)) + 0.5) / len(rows))
         scales = TAILS / special.chdtri(TAILS, shares)
         own = Spread(*(part[rows] for part in self.spread)).covariance(self.grid)
-        prior = Mixture(
-            self.curves[rows], scales[:, None, None] * own + self.doubt, self.noise[rows]
-        )
+        # Each filter misjudges its own sensor in its own way, so the fleet's factors may not hold.
+        noise, apart = self.noise[rows], rng.random(len(rows)) < 0.5
+        noise[apart, :2] = rng.uniform(0, 1.5, (apart.sum(), 2))
+        prior = Mixture(self.curves[rows], scales[:, None, None] * own + self.doubt, noise)
         logs = prior.log_likelihood(view, pace)
         weights = np.exp(logs - logs.max())
         kept = resampled(weights, _PARTICLES, rng)

@@ -253,6 +253,7 @@ def to_seconds(
     stamps: Samples, name: str, unit: str, label: str
 ) -> tuple[Samples, float | None, list[str]]:
     """The time column `name` in seconds, with rounding undone, its origin, and notes on both."""
+    unit = "" if unit.casefold() in ("cycles", "kcycles") else unit  # they are counted as they are
     unit, origin = _without_epoch(unit or mentions_time(name) or "")
     start = float(stamps[0])
     notes = []

@@ -1,6 +1,5 @@
 """A coefficient's growth over a history, and its future by the course that it takes in a fleet."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -8,14 +7,15 @@ from jaxtyping import Float
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit
 
-from .._pace.growth import CLEAR, Growth
-from .._pace.posterior import STRAY, Course, own_fit
+from .._pace.growth import Growth
+from .._pace.posterior import LOG_ODDS_OF_STRAY, Course, own_fit
 from .coefficients import Coefficient
 from .timeline import Timeline
 from .trend import DRAWS, can_have_trend
 
 Future = Callable[[Float[np.ndarray, "#draw time"]], Float[np.ndarray, "draw time"]]
 
+_HEALTHY = 0.03  # of all growth so far, within which a machine has not begun to wear
 _AHEAD = np.concatenate([[0.0], np.geomspace(1e-5, 1.0, 160)])  # of the way to the last node
 
 
@@ -26,7 +26,7 @@ def growth_of(history: Timeline, series: Coefficient) -> Growth | None:
     known, trend, (_, offset, scale) = np.isfinite(series.mean), history.trend(series), series._of
     time, variance = series.time[known], series._sd[known] ** 2 + trend.scatter**2
     path = np.median(trend._paths(time[None]), axis=0)
-    first = int(np.argmax((path - path[0]) ** 2 > CLEAR**2 * (variance + variance[0])))
+    first = int(np.argmax(np.abs(path - path[0]) > _HEALTHY * np.ptp(path)))
     own = slice(first if first > 1 else 0, None)
     if len(time[own]) < 2:
         return None
@@ -54,7 +54,7 @@ def fleet_future(
         course.fit(growth, pace, rng),
         own_fit(growth, pace - pace.mean(), rng, trusted=False),
     )
-    if (stray := expit(alone.evidence + math.log(STRAY) - fit.evidence)) > 0.5:
+    if (stray := expit(alone.evidence + LOG_ODDS_OF_STRAY - fit.evidence)) > 0.5:
         return None
     last, nodes = history.entries[-1].time, course.grid.nodes
     now = own(np.array([[last]]))

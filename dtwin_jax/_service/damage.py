@@ -29,6 +29,9 @@ _DRAWS, _FEWEST_DRAWS = 256, 32  # under a load; with a long record or many subs
 _STEPS_OF_WINDOW = 2**22  # times draws
 _STEPS_OF_LIFE = 2**27  # likewise; what bounds the time that a life takes to compute
 _MOST_WINDOWS = 300
+# Relative errors of the simulation, step by step and with jumps, as the tests of exact laws bound
+# them. They are added to the draws, so that no interval is narrower.
+_ERRORS = 1e-4, 2e-3
 
 
 def life_from_damage(
@@ -62,6 +65,8 @@ def life_from_damage(
     loading = resolve_load(found, load, None if recorded else _WINDOW * found.sample_step)
     slow = _slow_states(found, named, float(np.ptp(loading.time)))
     lives = _simulated(doubt, loading, expression, slow, horizon, seed, rng)
+    blur = rng.normal(0, _ERRORS[lives.jumped], len(lives.clock)) * lives.failed
+    lives = lives._replace(clock=lives.clock * np.exp(blur))
     reach = min(horizon, float(lives.clock[~lives.failed].min(initial=horizon)))
     ended = lives.failed & (lives.clock <= reach)
     life = none._with_lives(np.where(ended, lives.clock, np.inf), reach)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from .._tempering import Cube, tempered
 from .shapes import Sites
 
-PARTICLES = 512
+PARTICLES = 256
 _SINGLE, _POOLED = 12, 20  # the latest inspections count singly, and the earlier ones in groups
 _LEAST_ERROR = 1e-5  # of the range, which keeps the covariance well conditioned
 

@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 
 import filelock
 
-from .._atomic import write_atomically
+from .._atomic import check_writable, write_atomically
 from .._errors import Caveat, InputError
 from .._findings import Findings, schema
 from .._model import Model, tables_of
@@ -256,8 +256,10 @@ class Ledger:
         """The system frees the lock when its holder dies."""
         target = Path(os.path.realpath(self.path))
         try:
-            target.parent.stat()  # or the lock would make the folder
-            with filelock.FileLock(target.with_name(f".{target.name}.lock"), timeout=_PATIENCE):
+            check_writable(self.path)  # or the lock would make a missing folder
+            with filelock.FileLock(
+                target.with_name(f".{target.name[:60]}.lock"), timeout=_PATIENCE
+            ):
                 yield
         except filelock.Timeout:
             raise InputError(
