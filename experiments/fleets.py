@@ -63,7 +63,9 @@ def virkler(folder: Path, quick: bool) -> Iterator[Row]:
     tried = range(1 if quick else len(records))
     yield coverage_row("Virkler, alone", [panel_life(records[k], None) for k in tried])
     twins = [dt.update(PARIS, record) for record in records]
-    runs = [panel_life(records[k], dt.fleet(PARIS, twins[:k] + twins[k + 1 :])) for k in tried]
+    # Panels are left out in pairs, which halves the fleets to learn.
+    fleets = {k: dt.fleet(PARIS, twins[:k] + twins[k + 2 :]) for k in tried[::2]}
+    runs = [panel_life(records[k], fleets[k - k % 2]) for k in tried]
     yield coverage_row("Virkler, with the other panels as a fleet", runs)
     yield regression_row(records)
 

@@ -48,7 +48,7 @@ def sudden_loss(seed: int) -> dt.History:
 
 def wearing_life(seed: int, way: Way, inspections: int = 8) -> Run:
     """The forecast from a history over 50 to 85% of a life, and the true remaining life."""
-    rng = np.random.default_rng([seed, 3])
+    rng = np.random.default_rng([seed, 8])
     wear = way(rng)
     at = np.linspace(0, rng.uniform(0.5, 0.85) * life_of(wear), inspections)
     scatter = SCATTER * rng.integers(2) * rng.normal(size=inspections)

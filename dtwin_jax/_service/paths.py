@@ -7,9 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._pace.process import JUMP
-from .shapes import KNEE, Sites
+from .shapes import Sites
 
 _AHEAD = 1 + np.concatenate([[0.0], np.geomspace(0.02, 30, 32)])  # the pace is constant between
+# Of a change of law per span, after one was seen and before. They balance the misses on the two
+# sides in simulated lives; see docs/service-life.md.
+_HAZARDS = 1.0, 0.6
 _MEMORY = 3.0  # spans of the history, after which the pace has wandered as far as it will
 
 
@@ -32,8 +35,7 @@ class Paths:
         middles = np.concatenate([[0.0], (_AHEAD[1:] + _AHEAD[:-1]) / 2 - 1])
         clock, scale = np.diff(-_MEMORY * np.expm1(-middles / _MEMORY)), np.maximum(abs(pace), 1)
         logs = np.minimum(sites.wander / scale, 2) * np.sqrt(clock) * rng.normal(size=size)
-        # By the rule of succession, with KNEE as the prior and one span of history as the trial.
-        hazard = (KNEE + (sites.knee < 1)) / 2 * (sites.wander > 0)
+        hazard = np.where(sites.knee < 1, *_HAZARDS) * (sites.wander > 0)
         logs += (rng.random(size) < hazard * clock) * rng.normal(*JUMP, size)
         shocks = gains * np.minimum(scale / (sites.flutter + 1e-9), 1e6) ** 2
         paces = pace * np.exp(np.cumsum(logs, axis=1)) * rng.gamma(shocks) / shocks

@@ -58,7 +58,7 @@ PRIOR = (0.5, 0.1, 0.1, 0.1, 0.1, 0.1)
 GROWING = ("linear", "power law", "exponential", "runaway")
 CELLS = 12  # of progress, in each of which the pace is constant
 # The priors on straying were chosen on simulated lives; docs/service-life.md has the ablation.
-KNEE = 0.25  # the probability that the pace changes abruptly within the span of a history
+_KNEE = 0.25  # the probability that the pace changes abruptly within the span of a history
 _WANDER = 0.25, 0.6  # the median of its deviation, and the scale of that one's logarithm
 _FLUTTER = 0.02, 0.8
 _RAMPS = np.tril(np.ones((CELLS, CELLS)))
@@ -88,7 +88,7 @@ class Sites(NamedTuple):
             log_logistic(scatter, np.exp(-1), 1.0),
             grows * log_logistic(wander, *_WANDER),
             grows * log_logistic(flutter, *_FLUTTER),
-            np.where(grows, np.minimum(knee / KNEE, 1.0), 1.0),
+            np.where(grows, np.minimum(knee / _KNEE, 1.0), 1.0),
         )
 
     def progress(self, shape: str, time: Any) -> Float[np.ndarray, "particle time"]:
