@@ -124,5 +124,5 @@ def _draws(
             mean + rng.normal(size=(len(kept), len(mean))) @ root,
             constraints.sign[columns],
         )
-        draws[np.ix_(kept, columns)] = np.where(signs, signs * np.abs(sizes), sizes)
+        draws[kept[:, None], columns] = np.where(signs, signs * np.abs(sizes), sizes)
     return draws

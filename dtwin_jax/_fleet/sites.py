@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpyro import handlers
@@ -26,7 +27,9 @@ def _weighed(
 
         sites = handlers.trace(handlers.substitute(model, substitute_fn=drawn)).get_trace(data)
         seen = [s["fn"].log_prob(s["value"]).sum() for s in sites.values() if s["is_observed"]]
-        return sum(seen), {name: s["value"] for name, s in sites.items() if not s["is_observed"]}
+        return jnp.stack(seen).sum(), {
+            name: s["value"] for name, s in sites.items() if not s["is_observed"]
+        }
 
     return jax.lax.map(one, cube)
 

@@ -1,5 +1,6 @@
 """The growth of damage with the motion averaged out, in a bounded number of adaptive steps."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -73,7 +74,8 @@ def landings(
 ) -> Landing:
     # One draw after another, so that a draw that stalls does not hold up the rest.
     each = draws, jumps, jax.random.split(key, len(jumps.damage))
-    return fused(lambda: jax.lax.map(lambda own: _landing(model, *own, most_steps), each))()
+    one = functools.partial(_landing, model, most=most_steps)
+    return fused(lambda: jax.lax.map(lambda own: one(*own), each))()
 
 
 def _landing(model: Averaged, draw: Draw, jump: Jump, key: PRNGKeyArray, most: int) -> Landing:

@@ -37,8 +37,8 @@ def steady_lives(
     model: Averaged, draws: Draw, damage: np.ndarray, began: float, horizon: float, seed: int
 ) -> Lives:
     """Where there is no motion to average over, one jump covers the whole life."""
-    times = (np.full(len(damage), value, float) for value in (began, horizon))
-    jump = Jump(damage, *times, np.ones_like(damage), np.zeros_like(damage), None)
+    start, length = (np.full(len(damage), value, float) for value in (began, horizon))
+    jump = Jump(damage, start, length, np.ones_like(damage), np.zeros_like(damage), None)
     end = jax.device_get(landings(model, draws, jump, _STEPS_OF_LIFE, jax.random.key(seed)))
     return Lives(end.elapsed, end.failed, end.diverged, end.damage, False)
 
@@ -125,7 +125,7 @@ class Run:
         middle, time = (before + damage) / 2, self.began + self.clock
         expected = np.asarray(rates(self.model, self.draws, middle, time - window / 2))
         causes = np.column_stack([*self.draws[:3], middle, self.clock])
-        ratio, offset, luck = np.zeros((3, *damage.shape))
+        ratio, offset, luck = (np.zeros_like(damage) for _ in range(3))
         for k in range(len(self.slow)):
             seen = (damage - before)[alive, k] / window
             parts = _averaged(seen, expected[alive, k], causes[alive])

@@ -70,12 +70,10 @@ def _inverse(correlation: Float[np.ndarray, "term term"]) -> Float[np.ndarray, "
 class Kept(Protocol):
     """An inspection's twin, in memory or in a file from which it is unpacked when needed."""
 
-    @property
-    def changed(self) -> float: ...
-    @property
-    def findings(self) -> Findings: ...
-    @property
-    def likelihood(self) -> Likelihood: ...
+    changed: float
+    findings: Findings
+    likelihood: Likelihood
+
     def archive(self) -> bytes: ...
 
 

@@ -193,7 +193,7 @@ class _Reader:
         with self._checked():
             while self.end < length:
                 line = self._next()
-                kept = _Stored(self.origin, line, self.end)
+                kept: Any = _Stored(self.origin, line, self.end)
                 self.entries.append(Entry(times.unpacked(line["at"]), kept, str(line["digest"])))
                 self.end += abs(int(line["bytes"]))
             if self.end != length or not self.entries or not self.handle.read(length - 1, 1):
