@@ -153,7 +153,7 @@ STUDIES: dict[str, tuple[Callable[[int, bool], list[Row]], int, int]] = {
     "detection": (detection, 30, 1),
     "trend": (functools.partial(coverage, "a trend", wearing_life), 14, 1),
     "readings": (functools.partial(coverage, "readings", recorded_life), 14, 1),
-    "crack": (crack_coverage, 12, 0),
+    "crack": (crack_coverage, 4, 0),
 }
 
 
