@@ -99,7 +99,7 @@ class DirectRun(NamedTuple):
         weights = 1.0 * member
         if plan.coupled:
             own = pieces, jax.tree.map(lambda leaf: leaf[plan.part], plan.constraints)
-            left = jax.lax.map(lambda pair: direct.least_squares_start(*pair, COMPILED)[1], own)
+            left = jax.lax.map(lambda p: direct.least_squares_start(p[0], p[1], COMPILED)[1], own)
             weights /= jnp.where(member.sum(axis=1, keepdims=True) > 1, left[None], 1.0)
         gram, moment = jnp.tensordot(weights, pieces.gram, 1), weights @ pieces.moment
         problems = RegressionProblem(gram, moment, weights @ pieces.energy, member.sum(1) * count)

@@ -56,7 +56,7 @@ def outcome_of(
         chains = run_chains(key, problem, preferences_of(given, prior.standardize), prior, **own)
         return _summary(chains, len(problem.moment))
 
-    own = sampling._asdict() | {"burn_in": sampling.draws // 6}
+    own: dict[str, Any] = sampling._asdict() | {"burn_in": sampling.draws // 6}
     del own["terms"]
     problems, constraints, terms = regressions
     parts = jax.vmap(of_part)(jax.random.split(key, len(terms)), problems, constraints)
