@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,12 +13,11 @@ from scipy import interpolate
 from ._errors import Caveat, InputError, check_keys, one_of
 from ._inputs import SHAPES
 from ._model import Column, Model, columns_of, is_plain, layout_of, physics_of, tables_of, units_of
-from ._records import Record, read, usual_step
+from ._records import Record, counts_cycles, read, usual_step
 from ._terms import affine_form, normalise, show, symbol
 
 Source = Record | str | os.PathLike[str] | Any  # or whatever `read` takes
 
-_CYCLES = re.compile(r"(?i)(?:k|kilo|n|load)?[ _]?cycles?(?:[ _]?count)?")
 _SPAN_KEYS = ("start", "stop")
 _LOST_SAMPLE = 1.5  # times the usual step
 _MERGE = "If another file holds it, merge the two first, with dtwin merge or dt.read([a, b])."
@@ -83,7 +81,7 @@ def prepared(
         record = source if rate is None else source.with_rate(rate)
     else:
         record = read(source, **{**options, "rate": rate})
-    counts = [n for n in record.channels if _CYCLES.fullmatch(n) and n not in columns_of(model)]
+    counts = [n for n in record.channels if counts_cycles(n) and n not in columns_of(model)]
     if record.time is None and len(counts) == 1 and counts[0] not in layout_of(model).variables:
         record = record.with_time(counts[0])
     record = timed(record)

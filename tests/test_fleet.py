@@ -132,7 +132,7 @@ def test_the_commands_take_records_that_count_cycles(tmp_path, monkeypatch):
         record = readings(1e-5 * 1.05**k, end, k)
         rows = (f"{n:.0f},{q:.3f}" for n, q in zip(record.time, record["q"], strict=True))
         Path(f"{k}.csv").write_text("\n".join(["cycles,q", *rows]))
-    run("update m.toml 1.csv -o 1.twin")
+    assert "seconds" not in run("update m.toml 1.csv -o 1.twin")
     run("track m.toml 2.csv -o 2.history")
     assert run("fleet m.toml 0.csv 1.twin 2.history -o f --json")["machines"] == 3
     assert "A fleet of 3 machines" in run("show f")

@@ -18,10 +18,10 @@ def spoken(element):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("m*x'' + k_2*(x1 - x2') = -u", "m x¨+k_2 (x_1−x˙_2)=−u"),
+        ("m*x'' + k_2*(x1 - x2') = -u", "m x′′+k_2 (x_1−x_2′)=−u"),
         ("a*b/c^2/d - a^-b^c = 0", "a [[b / [c ^ 2]] / d]−[a ^ −[b ^ c]]=0"),
-        ("x''' = 1.5e+05*x**3*2^x*-3", "[x ^ ′′′]=(1.5×[10 ^ 5]) [x ^ 3]·[2 ^ x]·−3"),
-        ("ẋ = abs(x)·max(x − 1, 0)² / sqrt(x)", "x˙=|x| [[max(x−1,0) ^ (2)] / √[x]]"),
+        ("x''' = 1.5e+05*x**3*2^x*-3", "x′′′=(1.5×[10 ^ 5]) [x ^ 3]·[2 ^ x]·−3"),
+        ("ẋ = abs(x)·max(x − 1, 0)² / sqrt(x)", "x′=|x| [[max(x−1,0) ^ (2)] / √[x]]"),
     ],
 )
 def test_the_structure_is_that_of_the_text(text, expected):

@@ -123,6 +123,10 @@ def as_text(found: Findings) -> str:
         notes(found),
         warning_lines(found.caveats),
     ]
+    return page_of(sections)
+
+
+def page_of(sections: Iterable[Sequence[str]]) -> str:
     return printable("\n\n".join("\n".join(section) for section in sections if section))
 
 

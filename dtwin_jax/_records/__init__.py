@@ -5,4 +5,5 @@ from .description import Description, describe
 from .encoding import decode_text
 from .reading import read
 from .record import Record
+from .units import counts_cycles
 from .writer import write_table

@@ -23,7 +23,7 @@ from .clock import (
     rounded_step,
     row_number,
 )
-from .units import mentions_time, seconds_in
+from .units import counts_cycles, mentions_time, seconds_in
 from .writer import write_table
 
 _DAY_OF_1970 = 25_569  # as spreadsheets count; 73,051 is 2100
@@ -253,7 +253,8 @@ def to_seconds(
     stamps: Samples, name: str, unit: str, label: str
 ) -> tuple[Samples, float | None, list[str]]:
     """The time column `name` in seconds, with rounding undone, its origin, and notes on both."""
-    unit = "" if unit.casefold() in ("cycles", "kcycles") else unit  # they are counted as they are
+    if counts_cycles(unit or name):
+        return stamps, None, []  # they are counted as they are
     unit, origin = _without_epoch(unit or mentions_time(name) or "")
     start = float(stamps[0])
     notes = []

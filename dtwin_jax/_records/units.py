@@ -97,3 +97,7 @@ def mentions_time(name: str) -> str | None:
 
 def is_unit(text: str) -> bool:
     return len(text) < 40 and bool(_UNIT.fullmatch(text) or seconds_in(text))
+
+
+def counts_cycles(name: str) -> bool:
+    return bool(re.fullmatch(r"(?i)(?:k|kilo|n|load)?[ _]?cycles?(?:[ _]?count)?", name))

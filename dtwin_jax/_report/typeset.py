@@ -12,7 +12,6 @@ from .._terms import FUNCTIONS, normalise, unprimed
 from .._terms.parser import TOKEN
 
 _SIGNS = {"+": "<mo>+</mo>", "-": "<mo>−</mo>"}
-_DOTS = {1: "˙", 2: "¨"}
 _TIMES = "<mspace width='0.17em'/>"
 
 
@@ -87,8 +86,7 @@ def _name(text: str) -> str:
     name, order = unprimed(text)
     stem, index = re.split(r"(?<=.)(?:_|(?=\d)|$)", name, maxsplit=1)
     element = f"<mi>{escape(stem)}</mi>"
-    if order in _DOTS:
-        element = f"<mover accent='true'>{element}<mo>{_DOTS[order]}</mo></mover>"
     if index:
         element = f"<msub>{element}<mtext>{escape(index)}</mtext></msub>"
-    return f"<msup>{element}<mo>{'′' * order}</mo></msup>" if order > len(_DOTS) else element
+    # Primes, since dots above a letter are hard to count without a mathematical font.
+    return f"<mrow>{element}<mtext>{'′' * order}</mtext></mrow>" if order else element

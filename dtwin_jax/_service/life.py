@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from .._errors import Caveat, InputError
 from .._findings.meaning import number
-from .._findings.printout import warning_lines
+from .._findings.printout import page_of, warning_lines
 from .times import At, date_after
 
 if TYPE_CHECKING:
@@ -115,7 +115,7 @@ class RemainingLife:
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(text, 100) for text in self._sentences()]
-        return "\n".join([*lines, *warning_lines(self.warnings)])
+        return page_of([[*lines, *warning_lines(self.warnings)]])
 
     def _sentences(self) -> list[str]:
         head, median, ends = f"Remaining life until {self.limit}: ", self.median, self.interval()

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import Caveat
 from .._findings.meaning import Move, plus_minus
 from .._findings.printout import as_dict as twin_as_dict
-from .._findings.printout import one_line, table, warning_lines
+from .._findings.printout import one_line, page_of, table, warning_lines
 from .entry import Entry
 from .timeline import Timeline
 from .times import plain, shown
@@ -98,7 +98,7 @@ def as_text(history: Timeline) -> str:
         table([header, *rows]),
         warning_lines(history_caveats(history)),
     ]
-    return "\n\n".join("\n".join(section) for section in sections if section)
+    return page_of(sections)
 
 
 def as_dict(history: Timeline) -> dict[str, Any]:
