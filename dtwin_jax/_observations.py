@@ -13,7 +13,7 @@ from scipy import interpolate
 from ._errors import Caveat, InputError, check_keys, one_of
 from ._inputs import SHAPES
 from ._model import Column, Model, columns_of, is_plain, layout_of, physics_of, tables_of, units_of
-from ._records import Record, counts_cycles, read, usual_step
+from ._records import Record, counts_cycles, read
 from ._terms import affine_form, normalise, show, symbol
 
 Source = Record | str | os.PathLike[str] | Any  # or whatever `read` takes
@@ -38,11 +38,6 @@ class Series:
 
     def __len__(self) -> int:
         return len(self.time)
-
-    @property
-    def step(self) -> float:
-        """The usual step, which is the fastest sensor's where the sensors' clocks interleave."""
-        return usual_step(self.time, self.values.T)
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,8 @@ def update(
     """
     formulate = METHODS[one_of(method, METHODS, "method")]
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
-    prior = checked_prior(prior, draws, draws // 6, chains, seed := whole_number(seed, "seed", 0))
+    seed = whole_number(seed, "seed", 0)
+    prior = checked_prior(prior, draws, draws // 6, chains, seed)
     given = sensor_noise, input_noise, diffusion, input_shape, substeps
     settings: dict[str, Any] = dict(zip(SETTINGS, given, strict=True))
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))

@@ -59,10 +59,11 @@ def estimates(found: Findings) -> tuple[Estimate, ...]:
 def selected_unknowns(found: Findings) -> dict[str, dict[str, float]]:
     used, table = unknowns_of(itertools.compress(found.terms, found.selected)), {}
     for unknown, draws in zip(found.unknowns, found.unknown_draws.T, strict=True):
-        lower, upper = np.quantile(draws, [0.025, 0.975]).tolist()
-        mean = found.inner[unknown.name]
-        table[unknown] = {"mean": mean, "sd": float(draws.std()), "lower": lower, "upper": upper}
-    return {unknown.name: own for unknown, own in table.items() if unknown in used}
+        if unknown in used:
+            lower, upper = np.quantile(draws, [0.025, 0.975]).tolist()
+            mean, sd = found.inner[unknown.name], float(draws.std())
+            table[unknown.name] = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+    return table
 
 
 def perturbation(

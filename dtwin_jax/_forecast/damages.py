@@ -116,8 +116,7 @@ def _expected_rates(found: Findings, row: int, points: Mapping[str, np.ndarray])
     force += sum(
         size * dict(t.loads).get(state, 0) * t.expression for t, size in law.items() if size
     )
-    names = [unknown.name for unknown in found.unknowns]
-    values = {**points, **dict(zip(names, found.unknown_values, strict=True))}
+    values = {**points, **found.inner}
     pace = np.interp(points[state], course.grid.nodes, course.curves.mean(axis=0)) if course else 0
     return evaluate(force / physics.mass[row][row], values) * np.exp(pace) + 0 * points["t"]
 

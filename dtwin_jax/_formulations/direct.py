@@ -66,8 +66,11 @@ def problems_of(
         weight = (start + np.arange(ROWS) < count) * (1.0 if weights is None else weights[rows, 0])
         block = np.stack([values[rows] for values in points.values()], axis=1)
         total += _moments(basis, usable, block, targets[rows], weight)
-    gram, moments, count = total[:size, :size], total[size:, :size], np.asarray(float(count))
-    return [RegressionProblem(gram, m, total[k, k], count) for k, m in enumerate(moments, size)]
+    gram, samples = total[:size, :size], np.asarray(float(count))
+    return [
+        RegressionProblem(gram, total[k, :size], total[k, k], samples)
+        for k in range(size, len(total))
+    ]
 
 
 def least_squares_start(

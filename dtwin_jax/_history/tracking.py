@@ -40,8 +40,7 @@ def track(
     `at` gives their service times, as numbers or dates; without it they count on from the last.
     `history`, and the file at `path` if there is one, are extended without fitting them again.
     Each inspection is added to the file when it is done, also while other runs add theirs. A record
-    that cannot be used is left out and named
-    in `History.skipped`. Other options go to `update`.
+    that cannot be used is left out and named in `History.skipped`. Other options go to `update`.
     """
     checked_model(nominal)
     check_keys(update_options, OPTIONS, "track, like update,")

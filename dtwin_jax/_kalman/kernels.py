@@ -9,7 +9,6 @@ sensors feel directly; the force they do not; and that force's ramp, which makes
 right for white noise. The first two join the state during an update when a sensor feels them.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -215,8 +214,11 @@ def likelihood_gradient(
     later: Belief,
 ) -> tuple[Array, Noise, Belief]:
     """A block's misfit and gradients, given the later blocks' gradient in its final belief."""
-    run = functools.partial(frozen_misfit, tracked_input=tracked_input, block=block, path=path)
-    (_, misfit), pull_back = jax.vjp(lambda noise, belief: run(noise, belief=belief), noise, belief)
+    (_, misfit), pull_back = jax.vjp(
+        lambda noise, belief: frozen_misfit(noise, tracked_input, belief, block, path),
+        noise,
+        belief,
+    )
     return misfit, *pull_back((later, jnp.ones(())))
 
 

@@ -1,6 +1,5 @@
 """Records: reading measurements as people save them. Knows nothing of models or of JAX."""
 
-from .clock import usual_step
 from .description import Description, describe
 from .encoding import decode_text
 from .reading import read

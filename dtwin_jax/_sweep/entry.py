@@ -58,7 +58,8 @@ def sweep(
     shares, seeds = _checked_levels(levels), whole_number(seeds, "seeds", 1, 10**6)
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     chunk = None if chunk is None else whole_number(chunk, "chunk", 1)
-    prior = checked_prior(prior, draws, draws // 6, chains, seed := whole_number(seed, "seed", 0))
+    seed = whole_number(seed, "seed", 0)
+    prior = checked_prior(prior, draws, draws // 6, chains, seed)
     numbers, report = jax.tree.map(np.float64, prior), progress or (lambda stage: None)
     task = _task(example, library)
     channels_of(task.observations)  # refuses records that cannot be swept

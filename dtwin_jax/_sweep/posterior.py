@@ -53,11 +53,20 @@ def outcome_of(
 ) -> Outcome:
     def of_part(key: PRNGKeyArray, problem: RegressionProblem, given: Constraints) -> Outcome:
         problem = jax.tree.map(lambda leaf: jnp.nan_to_num(leaf, posinf=0), finite_part(problem))
-        chains = run_chains(key, problem, preferences_of(given, prior.standardize), prior, **own)
+        chains = run_chains(
+            key,
+            problem,
+            preferences_of(given, prior.standardize),
+            prior,
+            slots=sampling.slots,
+            draws=sampling.draws,
+            burn_in=sampling.draws // 6,
+            chains=sampling.chains,
+            signed=sampling.signed,
+            lockstep=sampling.lockstep,
+        )
         return _summary(chains, len(problem.moment))
 
-    own: dict[str, Any] = sampling._asdict() | {"burn_in": sampling.draws // 6}
-    del own["terms"]
     problems, constraints, terms = regressions
     parts = jax.vmap(of_part)(jax.random.split(key, len(terms)), problems, constraints)
     finite = jnp.isfinite(problems.energy).all()
