@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 from ._candidates.offsets import OFFSET
 from ._compute import double_precision
 from ._errors import Caveat, whole_number
-from ._findings import Estimate, Findings, Rung, printout, schema, summaries
+from ._findings import Estimate, Findings, Rung, meaning, printout, schema, summaries
 from ._model import Model, physics_of, tables_of, units_of
 from ._storage import write_archive
 from ._system.function import function_of
@@ -33,6 +33,8 @@ class Twin:
         self._findings = findings
         self.nominal: Model = findings.nominal
         self.method: str = findings.method
+        self.verdict: str = findings.verdict
+        self.advice: str = findings.advice
         self.changed: float = findings.changed
         self.diffusion: Mapping[str, float] = dict(findings.diffusion)
         self.sensor_noise: Mapping[str, float] = dict(findings.sensor_noise)
@@ -56,6 +58,26 @@ class Twin:
     def draws(self) -> Float[np.ndarray, "draw candidate"]:
         """Posterior draws of all coefficients; a term absent from a draw is exactly 0."""
         return self._findings.draws.copy()
+
+    @property
+    def parameters(self) -> dict[str, dict[str, float]]:
+        """`nominal`, `change`, `sd` and `pip` of each number of the nominal model that moved."""
+        return meaning.parameters(self._findings)
+
+    @property
+    def as_built(self) -> dict[str, dict[str, float]]:
+        """How the machine of the baseline differed from the model, in the form of `parameters`."""
+        return {name: dict(move) for name, move in (self._findings.as_built or {}).items()}
+
+    @property
+    def measurement(self) -> list[dict[str, Any]]:
+        """The flaws of sensors and inputs: `channel`, `kind`, `pip`, `mean`, `sd` and details."""
+        return [fault.to_dict() for fault in self._findings.measurement]
+
+    @property
+    def loads(self) -> list[dict[str, Any]]:
+        """The unmeasured forces: `equation`, `kind`, `pip` and their sizes."""
+        return [load.to_dict() for load in self._findings.loads]
 
     @property
     def unknowns(self) -> dict[str, dict[str, float]]:

@@ -11,6 +11,9 @@ import numpy as np
 from ._compute import double_precision
 from ._errors import one_of, whole_number
 from ._findings.assemble import assemble
+from ._findings.baseline import as_built_model, check_baseline, relative
+from ._findings.findings import findings_of
+from ._findings.meaning import parameters
 from ._findings.summaries import selected_unknowns
 from ._fleet.fleet import Fleet, checked_fleet
 from ._fleet.prior import informed
@@ -39,6 +42,7 @@ def update(
     rate: float | None = None,
     prior: Prior | None = None,
     fleet: Fleet | str | os.PathLike[str] | None = None,
+    baseline: Source | Sequence[Source] | Twin | None = None,
     draws: int = 3000,
     chains: int = 4,
     seed: int = 0,
@@ -50,17 +54,34 @@ def update(
     substeps come from the data unless they are given here or in the model file. `draws` counts
     the sweeps of each chain, of which the first sixth are burn-in. `progress` is told each stage.
     A `fleet`, or its file, gives the prior of what scatters in it, and the course of a damage.
+    With a `baseline` (records of the sound machine, or their twin from the same model and library),
+    changes count from the machine as it was then.
     """
     formulate = METHODS[one_of(method, METHODS, "method")]
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     seed = whole_number(seed, "seed", 0)
     prior = checked_prior(prior, draws, draws // 6, chains, seed)
-    given = sensor_noise, input_noise, diffusion, input_shape, substeps
-    settings: dict[str, Any] = dict(zip(SETTINGS, given, strict=True))
+    stated = sensor_noise, input_noise, diffusion, input_shape, substeps
+    settings: dict[str, Any] = dict(zip(SETTINGS, stated, strict=True))
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
+    base = findings_of(baseline)
+    if base is None and baseline is not None:
+        sampling: dict[str, Any] = {"prior": prior, "draws": draws, "chains": chains, "seed": seed}
+        given: dict[str, Any] = {
+            "method": method,
+            "library": library,
+            "rate": rate,
+            "progress": progress,
+        }
+        base = findings_of(update(nominal, baseline, **given, **settings, **sampling))
+    if base is not None:
+        check_baseline(base, task)
+        task = dataclasses.replace(task, model=as_built_model(base))
     fleet = None if fleet is None else checked_fleet(fleet, nominal)
     scatters, courses = (fleet._scatters, fleet._courses) if fleet else ((), {})
     formulated = formulate(task)
+    if base is not None:
+        formulated.parts = relative(formulated.parts, base)
     task.progress("sampling")
     run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
     posteriors = []
@@ -71,7 +92,8 @@ def update(
         rng = np.random.default_rng([seed, k])
         posteriors[k] = informed(posteriors[k], part, task.terms, scatters, rng)
     findings, pooled = assemble(task, method, formulated, posteriors)
-    findings = dataclasses.replace(findings, courses=courses)
+    as_built = None if base is None else parameters(base)
+    findings = dataclasses.replace(findings, courses=courses, as_built=as_built)
     if selected_unknowns(findings):
         from ._findings.unknowns import with_sampled_unknowns
 

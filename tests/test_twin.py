@@ -114,12 +114,15 @@ def test_a_loaded_twin_forecasts_the_same(duffing, duffing_twin, saved):
     assert first.draws["x"][:, -1].std() > 1e-5
 
 
-@pytest.mark.parametrize("name", ["version-1", "version-1-offset", "version-2"])
+@pytest.mark.parametrize("name", ["version-1", "version-1-offset", "version-2", "version-3"])
 def test_each_version_opens_whole(name):
     twin = dt.load(FIXTURES / f"{name}.twin")
     stored = json.loads((FIXTURES / f"{name}.twin.json").read_text(encoding="utf-8"))
     now = twin.to_dict()
+    for name, move in now["parameters"].items():
+        now["parameters"][name] = {key: move[key] for key in stored["parameters"][name]}
     assert {key: now[key] for key in stored} == stored
+    assert twin.verdict == "changed"
     assert twin.predict([0, 0.01], 0.0, {"x": 0.1}).mean["x"][1] == pytest.approx(0.090, abs=1e-3)
 
 
@@ -129,7 +132,7 @@ def test_other_stored_keys_need_another_version(saved):
             header = json.loads(archive.read("header.json"))
         return header["version"], set(header["content"]), set(header["content"]["terms"][0])
 
-    assert outline(saved) == outline(FIXTURES / "version-2.twin")
+    assert outline(saved) == outline(FIXTURES / "version-3.twin")
 
 
 def rewritten(path, edit, sign=False):

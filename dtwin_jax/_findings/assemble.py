@@ -15,8 +15,10 @@ from .._loops import namespace
 from .._problem import RegressionProblem
 from .._sampler import Posterior
 from .._subsets import Constraints, best_of_each_size, labels, projected
+from .._surroundings import Colour, white_loads
 from .._terms import evaluate
 from .findings import Z95, Findings
+from .verdict import verdict_by_chance
 
 KEPT_DRAWS = 2000
 _KEPT_SAMPLES = 2000
@@ -108,12 +110,18 @@ def assemble(
         caveats.append(Caveat("chains_disagree", message))
     time, shown = formulated.points["t"], min(formulated.lengths[0], _KEPT_SAMPLES)
     spread = np.linspace(0, len(time) - 1, min(len(time), _KEPT_SAMPLES)).astype(int)
+    changed = float(pooled.draws[:, :count].any(axis=1).mean())
+    codes = [caveat.code for caveat in caveats]
+    verdict, advice = verdict_by_chance(changed, pooled.selected[:count].any(), codes)
+    diffusion = {name: float(np.sqrt(max(rate, 0.0))) for name, rate in rates.items()}
     return Findings(
         nominal=model,
         method=method,
         terms=tuple(task.terms),
         unknowns=tuple(task.unknowns),
-        changed=float(pooled.draws[:, :count].any(axis=1).mean()),
+        changed=changed,
+        verdict=verdict,
+        advice=advice,
         selected=pooled.selected[:count],
         pip=(pooled.draws[:, :count] != 0).mean(axis=0),
         summary=_summary(pooled)[:, :count],
@@ -127,10 +135,14 @@ def assemble(
         diffusion_terms=diffusion_terms,
         diffusion_values=diffusion_values[used],
         diffusion_draws=diffusion_draws[:, used],
-        diffusion={name: float(np.sqrt(max(rate, 0.0))) for name, rate in rates.items()},
+        diffusion=diffusion,
         sensor_noise=formulated.sensor_noise,
         flaws=tuple(formulated.flaws[k] for k in flaws.tolist()),
         flaw_values=pooled.values[count + flaws],
+        measurement=(),
+        loads=tuple(white_loads(diffusion)),
+        colour=Colour.none(len(model.equations)),
+        feedback=False,
         input_noise=formulated.input_noise,
         input_shape=formulated.input_shape,
         longest_step=formulated.longest_step,

@@ -12,6 +12,7 @@ from .._candidates.offsets import OFFSET
 from .._errors import Caveat
 from .._model import Model
 from .._pace.posterior import Course
+from .._surroundings import Colour, Fault, Load
 from .._system import DiffusionTerm
 
 Z95 = 1.959964
@@ -24,6 +25,8 @@ class Findings:
     terms: tuple[Term, ...]
     unknowns: tuple[Unknown, ...]
     changed: float
+    verdict: str  # unchanged, changed, undecided or unexplained
+    advice: str  # why it is undecided or unexplained, and the test that would tell
     selected: Bool[np.ndarray, " term"]
     pip: Float[np.ndarray, " term"]
     summary: Float[np.ndarray, "4 term"]  # mean, sd, lower, upper; NaN for a term set aside
@@ -40,8 +43,12 @@ class Findings:
     diffusion_draws: Float[np.ndarray, "draw diffusion"]
     diffusion: dict[str, float]
     sensor_noise: dict[str, float]
-    flaws: tuple[Flaw, ...]  # the selected ones
+    flaws: tuple[Flaw, ...]  # the selected ones that a `System` holds: offsets and gains
     flaw_values: Float[np.ndarray, " flaw"]
+    measurement: tuple[Fault, ...]  # all that were found or declared, those of `flaws` too
+    loads: tuple[Load, ...]
+    colour: Colour
+    feedback: bool  # the inputs answer to the sensors
     input_noise: dict[str, float]
     input_shape: str
     longest_step: float
@@ -56,6 +63,9 @@ class Findings:
     caveats: tuple[Caveat, ...]
     # From a fleet: by damage state, or by "[term in equation]" for a coefficient over service time.
     courses: Mapping[str, Course] = field(default_factory=dict)
+    # With a baseline, `nominal` is the machine as it was then, and this is how that differed from
+    # the user's model, in the form of `parameters`.
+    as_built: Mapping[str, Mapping[str, float]] | None = None
 
     @property
     def coefficients(self) -> Float[np.ndarray, " term"]:

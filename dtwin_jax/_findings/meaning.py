@@ -128,12 +128,28 @@ def statements(findings: Findings) -> list[str]:
 
 
 def verdict(findings: Findings) -> str:
+    """The sentence that leads, with the advice where the record does not settle the matter."""
     chance = findings.changed
     shown = "above 0.99" if chance > 0.99 else "below 0.01" if chance < 0.01 else f"{chance:.2f}"
-    if findings.selected.any():
-        words = "The system has changed" if chance >= 0.95 else "The system may have changed"
-    elif chance < 0.5:
-        words = "No change was found"
-    else:
-        words = "The record hints at a change but names no term"
-    return f"{words} (probability of a change: {shown})."
+    since = "" if findings.as_built is None else " since the baseline"
+    odds = f"(probability of a change: {shown})"
+    words = {
+        "unchanged": f"No change was found{since} {odds}.",
+        "changed": f"The system has changed{since} {odds}.",
+        "undecided": f"The record cannot tell whether the system has changed{since} {odds}.",
+        "unexplained": "Something differs, but no model that was found describes it.",
+    }
+    return f"Verdict: {findings.verdict}. {words[findings.verdict]} {findings.advice}".rstrip()
+
+
+def parameters(findings: Findings) -> dict[str, dict[str, float]]:
+    """The numbers of the nominal model that moved."""
+    return {
+        move.name: {
+            "nominal": move.nominal,
+            "change": float(move.change),
+            "sd": float(move.sd),
+            "pip": float(findings.pip[index]),
+        }
+        for index, move in moves(findings).items()
+    }

@@ -16,7 +16,7 @@ from .._model import units_of
 from .._terms import show_sum
 from . import summaries
 from .findings import Findings
-from .meaning import label, moves, number, plus_minus, statements, unit_of, verdict
+from .meaning import label, number, parameters, plus_minus, statements, unit_of, verdict
 
 _WORTH_SHOWING = 0.05
 _SHORT_STORY = 0.99  # share of the full perturbation's effect
@@ -166,6 +166,8 @@ def as_dict(found: Findings) -> dict[str, Any]:
                 terms.append(row | {"mean": load * each.mean, "sd": abs(load) * each.sd})
         equations[name] = {"perturbation": added, "equation": updated[name], "terms": terms}
     return {
+        "verdict": found.verdict,
+        "advice": found.advice,
         "changed": found.changed,
         "equations": equations,
         "ladder": [
@@ -178,10 +180,10 @@ def as_dict(found: Findings) -> dict[str, Any]:
         "diffusion": dict(found.diffusion),
         "sensor_noise": dict(found.sensor_noise),
         "warnings": [vars(caveat).copy() for caveat in found.caveats],
-        "parameters": {
-            move.name: {"nominal": move.nominal, "change": float(move.change), "sd": float(move.sd)}
-            for move in moves(found).values()
-        },
+        "parameters": parameters(found),
+        "as_built": {name: dict(move) for name, move in (found.as_built or {}).items()},
+        "measurement": [fault.to_dict() for fault in found.measurement],
+        "loads": [load.to_dict() for load in found.loads],
         "unknowns": summaries.selected_unknowns(found),
         "diffusion_matrix": _diffusion_matrix(found),
         "sensor_offsets": found.flaws_by_kind[OFFSET],

@@ -11,14 +11,17 @@ from .._errors import Caveat
 from .._model import Model, physics_of, tables_of
 from .._pace.posterior import Course
 from .._storage import Format
+from .._surroundings import Colour, Fault, Load, white_loads
 from .._system import DiffusionTerm
 from .._terms import show
 from .findings import Findings
+from .verdict import VERDICTS, verdict_by_chance
 
 # Keys are stored under these names whatever a field is called, so none may be renamed here.
 _PLAIN = (
     *("method", "changed", "diffusion", "sensor_noise", "input_noise"),
     *("input_shape", "longest_step", "sample_step", "sample_count", "ranges", "points", "fit"),
+    *("verdict", "advice", "feedback", "as_built"),
 )
 _ARRAYS = {
     "selected": "term",
@@ -44,6 +47,14 @@ _TABLES = {
     "unknowns": ("name", "lower", "upper", "mean", "sd"),
     "diffusion_terms": ("first", "second", "expression"),
     "caveats": ("code", "message"),
+    "measurement": ("name", "channel", "kind", "pip", "mean", "sd", "values"),
+    "loads": ("equation", "kind", "pip", "values"),
+}
+_COLOUR = {
+    "drift": "hidden hidden",
+    "noise": "hidden",
+    "forces": "equation hidden",
+    "final": "hidden",
 }
 
 
@@ -55,7 +66,24 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     return {**content, "flaws": flaws, "flaw_values": values, "courses": {}}
 
 
-TWIN = Format("twin", migrations=(_from_version_1,))
+def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """A verdict leads, and flaws and loads are listed. Offsets were stored without their doubt."""
+    verdict, advice = verdict_by_chance(
+        content["changed"], content["selected"].any(), [row["code"] for row in content["caveats"]]
+    )
+    return {
+        **content,
+        "verdict": verdict,
+        "advice": advice,
+        "measurement": [],
+        "loads": [vars(load) for load in white_loads(content["diffusion"])],
+        "colour": Colour.none(len(content["nominal"]["equations"]))._asdict(),
+        "feedback": False,
+        "as_built": None,
+    }
+
+
+TWIN = Format("twin", migrations=(_from_version_1, _from_version_2))
 
 
 def packed(found: Findings) -> dict[str, Any]:
@@ -66,6 +94,7 @@ def packed(found: Findings) -> dict[str, Any]:
             for row in getattr(found, key)
         ]
     content["courses"] = {name: course.packed() for name, course in found.courses.items()}
+    content["colour"] = {key: getattr(found.colour, key) for key in _COLOUR}
     return {"nominal": tables_of(found.nominal), **content}
 
 
@@ -103,6 +132,9 @@ def unpacked(content: Mapping[str, Any]) -> Findings:
         unknowns=table("unknowns", Unknown),
         diffusion_terms=table("diffusion_terms", DiffusionTerm),
         caveats=table("caveats", Caveat),
+        measurement=table("measurement", Fault),
+        loads=table("loads", Load),
+        colour=Colour(**{key: content["colour"][key] for key in _COLOUR}),
         courses=unpacked_courses(nominal, content["courses"]),
         **{key: content[key] for key in (*_PLAIN, *_ARRAYS)},
     )
@@ -113,10 +145,13 @@ def unpacked(content: Mapping[str, Any]) -> Findings:
 def _check(found: Findings) -> None:
     sizes = {"statistic": 4, "score": 2, "state": len(found.nominal.states)}
     sizes |= {"term": len(found.terms), "flaw": len(found.flaws), "unknown": len(found.unknowns)}
-    sizes |= {"diffusion": len(found.diffusion_terms)}
-    for key, axes in _ARRAYS.items():
-        for axis, size in zip(axes.split(), getattr(found, key).shape, strict=True):
-            if sizes.setdefault(axis, size) != size:
-                raise ValueError(f"{key} has the wrong shape")
+    sizes |= {"diffusion": len(found.diffusion_terms), "equation": len(found.nominal.equations)}
+    for owner, arrays in ((found, _ARRAYS), (found.colour, _COLOUR)):
+        for key, axes in arrays.items():
+            for axis, size in zip(axes.split(), getattr(owner, key).shape, strict=True):
+                if sizes.setdefault(axis, size) != size:
+                    raise ValueError(f"{key} has the wrong shape")
+    if found.verdict not in VERDICTS:
+        raise ValueError("the verdict is not one of the four")
     if {name for term in found.terms for name in term.equations} - set(found.nominal.equations):
         raise ValueError("a term acts in an equation that the model lacks")

@@ -19,6 +19,8 @@ TABLES = (
     "library",
     "unknowns",
     "filter",
+    "measurement",
+    "loads",
 )
 
 
