@@ -8,8 +8,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, interpolate
 
+from ._lines import NEAR, line_near, periodogram
+
 SHAPES = {"held": 0, "linear": 1, "cubic": 3, "smooth": 7}
 POWERS = 8
+_MOST_SINES = 4
+_STRONG, _PURE = 0.2, 0.01  # a sine's share of the power, and what its fit may leave nearby
 
 
 def polynomials(
@@ -40,27 +44,45 @@ class InputSpectrum:
     """What a measured input says about white noise on it.
 
     Given noise of variance v, the best linear estimate of the true input is `samples - v *
-    whitened`, and in the band that carries the input's power it errs by v (1 - v / level).
+    whitened`, and in the band that carries the input's power it errs by v (1 - v / band). Pure
+    sines are known far better than their neighbourhood, so they count in `level` and not in `band`.
     """
 
     floor: float  # the lowest level of the spectrum, which the noise cannot exceed
     level: float
     whitened: Float[np.ndarray, " sample"]
+    band: float
+    sines: int
 
     @classmethod
     def of(cls, samples: Float[np.ndarray, " sample"]) -> "InputSpectrum":
-        centred = samples - samples.mean()
+        centred, sines = _without_sines(samples - samples.mean())
         # The cosine transform leaks little, since it does not join the two ends.
         transform = np.asarray(fft.dct(centred, norm="ortho"))
         width = min(len(samples), max(16, round(math.sqrt(len(samples)))))
         band = np.minimum(np.arange(len(samples)) // width, len(samples) // width - 1)
         power = np.bincount(band, transform**2) / np.bincount(band)
         if not power.min() > 0:
-            return cls(0.0, math.inf, np.zeros(len(samples)))
+            return cls(0.0, math.inf, np.zeros(len(samples)), math.inf, sines)
         scatter = math.exp(3.5 * math.sqrt(2 / width))
         floor = power.min()
         for _ in range(4):
             floor = power[power <= floor * scatter].mean()
         power = np.where(power <= floor * scatter, floor, power)
         whitened = np.asarray(fft.idct(transform / power[band], norm="ortho"))
-        return cls(float(floor), float(power @ power / power.sum()), whitened)
+        level = float(power @ power / power.sum())
+        whole = level + (samples.var() * len(power) if sines else 0.0)
+        return cls(float(floor), whole, whitened, level, sines)
+
+
+def _without_sines(centred: Float[np.ndarray, " sample"]) -> tuple[np.ndarray, int]:
+    """And their number. Else the noise beside a sine would pass for excitation."""
+    for count in range(_MOST_SINES):
+        power = periodogram(centred)
+        peak = int(np.argmax(power))
+        strong = peak > NEAR and power[peak - 1 : peak + 2].sum() > _STRONG * power.sum()
+        if not strong or (line := line_near(centred, peak)).left > _PURE:
+            return centred, count
+        centred = centred - line.fit
+        centred = centred - centred.mean()
+    return centred, _MOST_SINES

@@ -3,7 +3,7 @@
 import inspect
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,7 @@ class Observations:
     sensors: dict[str, Any]
     series: tuple[Series, ...]
     caveats: tuple[Caveat, ...]
+    labels: dict[str, str] = field(default_factory=dict)  # the column of each sensor and input
 
 
 def reading_options(model: Model) -> dict[str, Any]:
@@ -95,11 +96,11 @@ def timed(record: Record) -> Record:
 def observe(model: Model, records: Sequence[Record], need_sensors: bool = True) -> Observations:
     caveats: list[Caveat] = []
     sensors: dict[str, Any] = {}
-    matched = []
+    matched, columns_named = [], {}
     for number, record in enumerate(records, 1):
         source = record.source or ("The record" if len(records) == 1 else f"Record {number}")
         caveats += [Caveat("reading", f"{source}: {note}") for note in record.notes]
-        found = _match(model, record, source, caveats)
+        found = _match(model, record, source, caveats, columns_named)
         inputs = [_input(found, name, record, source) for name in model.inputs]
         if need_sensors and not found:
             raise InputError(
@@ -124,13 +125,13 @@ def observe(model: Model, records: Sequence[Record], need_sensors: bool = True) 
                 f"{source}: {gaps} sensor samples are NaN or empty, and count as not measured."
             )
             caveats.append(Caveat("missing_samples", message))
-    return Observations(sensors, tuple(series), tuple(dict.fromkeys(caveats)))
+    return Observations(sensors, tuple(series), tuple(dict.fromkeys(caveats)), columns_named)
 
 
 def _match(
-    model: Model, record: Record, source: str, caveats: list[Caveat]
+    model: Model, record: Record, source: str, caveats: list[Caveat], named: dict[str, str]
 ) -> dict[str, tuple[Any, np.ndarray]]:
-    """What each column measures, with its calibrated samples."""
+    """What each column measures, with its calibrated samples. `named` gains the columns' names."""
     direct = {
         name: Column(name, name)
         for name in (*model.states, *layout_of(model).highest, *model.inputs)
@@ -159,7 +160,9 @@ def _match(
         title = show(expression)
         if title in found and title in model.inputs:
             raise InputError(f"{source} has two columns for the input {title}. Rename one.")
-        found[f"{title} ({name})" if title in found else title] = (expression, samples)
+        title = f"{title} ({name})" if title in found else title
+        found[title] = (expression, samples)
+        named.setdefault(title, name)
     for key in declared.keys() - seen:
         if show(declared[key].expression(physics_of(model))) not in found:
             message = f"{source} has no column {key}, which [columns] names."

@@ -31,24 +31,34 @@ class Constraints:
     allowed: Bool[Any, " column"]
     sign: Float[Any, " column"]
     largest: int = field(metadata={"static": True})  # size of a subset
+    physical: Any = True  # per column: it is a change of the machine
 
     @classmethod
     def of(cls, candidates: Sequence[Candidate], usable: Any = True) -> "Constraints":
-        rows = [(each.cost, each.forced, each.sign) for each in candidates]
-        cost, forced, sign = np.array(rows, float).reshape(-1, 3).T
+        rows = [(each.cost, each.forced, each.sign, each.is_change) for each in candidates]
+        cost, forced, sign, physical = np.array(rows, float).reshape(-1, 4).T
         largest = max(_MOST_TERMS, int(forced.sum()))
-        return cls(cost, forced > 0, np.isfinite(cost), sign, largest).only(usable)
+        return cls(cost, forced > 0, np.isfinite(cost), sign, largest, physical > 0).only(usable)
 
     def only(self, usable: Any) -> "Constraints":
         forced, allowed = self.forced & usable, self.allowed & usable
-        return Constraints(self.cost, forced, allowed, self.sign, self.largest)
+        return Constraints(self.cost, forced, allowed, self.sign, self.largest, self.physical)
 
     @property
     def mean_weight(self) -> Any:
         """Weights count relative to this, so that exotic terms do not dilute plausible ones."""
+        return self.total_weight / namespace(self.allowed).maximum(self._changes.sum(), 1)
+
+    @property
+    def total_weight(self) -> Any:
+        """Of the changes alone, so that offering more flaws leaves their odds as they are."""
         xp = namespace(self.cost, self.allowed)
-        total = xp.where(self.allowed, xp.exp(-self.cost), 0.0).sum()
-        return xp.where(total > 0, total / xp.maximum(self.allowed.sum(), 1), 1.0)
+        total = xp.where(self._changes, xp.exp(-self.cost), 0.0).sum()
+        return xp.where(total > 0, total, 1.0)
+
+    @property
+    def _changes(self) -> Any:
+        return self.allowed & self.physical
 
 
 class Subset(NamedTuple):
@@ -94,8 +104,7 @@ def most_probable(
 ) -> Subset:
     """The best subset when errors have this variance; each term pays for its place and value."""
     xp = loop.xp
-    toll = xp.log(xp.maximum(given.allowed.sum(), 1) * given.mean_weight)
-    toll += 0.5 * xp.log(xp.maximum(problem.count / variance, 2))
+    toll = xp.log(given.total_weight) + 0.5 * xp.log(xp.maximum(problem.count / variance, 2))
     found = best_of_each_size(problem, given, lambda e: e / (2 * variance), toll, start, loop)
     return Subset(*(part[xp.argmax(found.score)] for part in found))
 

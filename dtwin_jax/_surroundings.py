@@ -76,5 +76,12 @@ class Colour(NamedTuple):
         return cls(np.zeros((0, 0)), np.zeros(0), np.zeros((equations, 0)), np.zeros(0))
 
 
+class Surroundings(NamedTuple):
+    faults: tuple[Fault, ...]
+    loads: tuple[Load, ...]  # besides the white ones
+    colour: Colour
+    feedback: bool
+
+
 def white_loads(diffusion: Mapping[str, float]) -> list[Load]:
     return [Load(name, "white", 1.0, {"sigma": size}) for name, size in diffusion.items() if size]

@@ -9,7 +9,7 @@ import pytest
 
 import dtwin_jax as dt
 from dtwin_jax._compute import kernel
-from dtwin_jax._findings.assemble import point_estimate
+from dtwin_jax._findings.pooled import point_estimate
 from dtwin_jax._formulations import METHODS
 from dtwin_jax._loops import stacked
 from dtwin_jax._sampler import Chains

@@ -67,6 +67,8 @@ class Candidate(abc.ABC):
     unknowns: tuple[Unknown, ...]
     forced: bool = False
     sign: int = 0
+    spread: float = math.inf  # of its coefficient beforehand, where it has a usual size
+    late: bool = False  # it can mend a poor fit in the wrong way, so it waits for a fair one
     is_change: ClassVar[bool]  # of the physics
 
     @property

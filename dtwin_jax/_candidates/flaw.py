@@ -1,5 +1,6 @@
 """An error of the measurement, which is no change of the machine."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,8 @@ class Flaw(Candidate):
     kind: str
     cost: float = 0.0
     unknowns: tuple[Unknown, ...] = ()
+    spread: float = math.inf
+    late: bool = False
     is_change = False
 
     @property

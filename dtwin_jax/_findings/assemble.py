@@ -1,88 +1,42 @@
 """From a formulation's regressions and their posteriors to the findings of a twin."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from .._candidates import Flaw
 from .._errors import Caveat
-from .._formulations.common import Formulated, Part
+from .._formulations.common import Formulated
 from .._formulations.task import Task
-from .._loops import namespace
 from .._problem import RegressionProblem
 from .._sampler import Posterior
-from .._subsets import Constraints, best_of_each_size, labels, projected
-from .._surroundings import Colour, white_loads
+from .._subsets import Constraints, best_of_each_size
+from .._surroundings import Colour, Surroundings, white_loads
 from .._terms import evaluate
 from .findings import Z95, Findings
-from .verdict import verdict_by_chance
+from .meaning import label
+from .pooled import KEPT_DRAWS, Pooled
+from .rivals import confusion, rival_caveats, rivals_of
+from .verdict import Evidence, verdict_of
 
-KEPT_DRAWS = 2000
 _KEPT_SAMPLES = 2000
 _FEW_DRAWS = 40
 # A rung takes a term that is e times less plausible only if that leaves 1/6 less unexplained.
 _RUNG_SHARPNESS = 6.0
 
 
-@dataclass(frozen=True)
-class Pooled:
-    """The posteriors of separate regressions, side by side."""
-
-    draws: Float[np.ndarray, "draw column"]
-    selected: Bool[np.ndarray, " column"]
-    values: Float[np.ndarray, " column"]
-    gram: Float[np.ndarray, "column column"]  # for errors of unit variance
-    moment: Float[np.ndarray, " column"]
-    cost: Float[np.ndarray, " column"]
-
-    @classmethod
-    def of(cls, parts: Sequence[Part], posteriors: Sequence[Posterior], size: int) -> "Pooled":
-        count = posteriors[0].noise_variance.size
-        draws, gram = np.zeros((count, size)), np.zeros((size, size))
-        values, moment, cost = np.zeros((3, size))
-        for part, posterior in zip(parts, posteriors, strict=True):
-            own = posterior.coefficients.reshape(count, -1)
-            draws[:, part.columns], values[part.columns] = own, point_estimate(own)
-            allowed, variance = part.constraints.allowed, posterior.noise_variance.mean()
-            usable = np.where(np.outer(allowed, allowed), part.problem.gram, 0.0)
-            gram[np.ix_(part.columns, part.columns)] = usable / variance
-            moment[part.columns] = np.where(allowed, part.problem.moment, 0.0) / variance
-            cost[part.columns] = part.constraints.cost
-        return cls(draws, values != 0, values, gram, moment, cost)
-
-    @property
-    def thinned(self) -> Float[np.ndarray, "kept column"]:
-        return self.draws[np.linspace(0, len(self.draws) - 1, KEPT_DRAWS).astype(int)]
-
-    def given(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Gram matrix and moment with the columns `held` fitted and projected out."""
-        return projected(self.gram, self.moment, held)[:2]
-
-
-def point_estimate(draws: Float[Any, "draw column"]) -> Float[Any, " column"]:
-    """The mean of the draws that hold exactly the terms with a probability above one half.
-
-    Where rivals share the probability, no such model may be plausible; the most visited one is.
-    """
-    xp, included = namespace(draws), draws != 0
-    usual = (included == (included.mean(axis=0, keepdims=True, dtype=float) > 0.5)).all(axis=1)
-    models = (included * labels(np.arange(draws.shape[1]))[None]).sum(axis=1)
-    ranked = xp.sort(models)
-    visits = xp.searchsorted(ranked, models, "right") - xp.searchsorted(ranked, models)
-    matches = xp.where(usual.sum() < visits.max() / 2, models == models[xp.argmax(visits)], usual)
-    return (1.0 * matches) @ draws / matches.sum()
-
-
 def assemble(
     task: Task, method: str, formulated: Formulated, posteriors: Sequence[Posterior]
 ) -> tuple[Findings, Pooled]:
     count, model, split = len(task.terms), task.model, len(formulated.parts)
-    pooled = Pooled.of(formulated.parts, posteriors[:split], count + len(formulated.flaws))
-    flaws = np.flatnonzero(pooled.selected[count:])
-    gram, moment = pooled.given(count + flaws)
+    pooled = Pooled.of(formulated.parts, posteriors[:split], count + len(formulated.others))
+    others = np.flatnonzero(pooled.selected[count:])
+    flaws = [k for k in others.tolist() if isinstance(formulated.others[k], Flaw)]
+    gram, moment = pooled.given(count + others)
     gram, moment = gram[:count, :count], moment[:count]
     rungs, explained = _ladder(task, pooled.values[:count], gram, moment)
     errors = [formulated.free_run(np.concatenate([rung, pooled.values[count:]])) for rung in rungs]
@@ -100,8 +54,13 @@ def assemble(
         if term.first == term.second:
             rates[term.first] += value * np.mean(evaluate(term.expression, formulated.points))
 
-    names = [each.name for each in (*task.terms, *formulated.flaws)]
-    caveats = [*task.observations.caveats, *formulated.caveats, *_rival_caveats(pooled, names)]
+    names = [*(label(model, term) for term in task.terms), *(c.name for c in formulated.others)]
+    rivals = rivals_of(pooled, count)
+    caveats = [
+        *task.observations.caveats,
+        *formulated.caveats,
+        *rival_caveats(rivals, pooled, names),
+    ]
     if any(posterior.chains_disagree for posterior in posteriors):
         message = (
             "The sampler's chains settled on different terms, so the probabilities are rough. "
@@ -111,17 +70,18 @@ def assemble(
     time, shown = formulated.points["t"], min(formulated.lengths[0], _KEPT_SAMPLES)
     spread = np.linspace(0, len(time) - 1, min(len(time), _KEPT_SAMPLES)).astype(int)
     changed = float(pooled.draws[:, :count].any(axis=1).mean())
-    codes = [caveat.code for caveat in caveats]
-    verdict, advice = verdict_by_chance(changed, pooled.selected[:count].any(), codes)
+    around = Surroundings((), (), Colour.none(len(model.equations)), False)
+    if formulated.surroundings:
+        around = formulated.surroundings(pooled.draws[:, count:], pooled.values[count:])
     diffusion = {name: float(np.sqrt(max(rate, 0.0))) for name, rate in rates.items()}
-    return Findings(
+    found = Findings(
         nominal=model,
         method=method,
         terms=tuple(task.terms),
         unknowns=tuple(task.unknowns),
         changed=changed,
-        verdict=verdict,
-        advice=advice,
+        verdict="undecided",
+        advice="",
         selected=pooled.selected[:count],
         pip=(pooled.draws[:, :count] != 0).mean(axis=0),
         summary=_summary(pooled)[:, :count],
@@ -137,12 +97,12 @@ def assemble(
         diffusion_draws=diffusion_draws[:, used],
         diffusion=diffusion,
         sensor_noise=formulated.sensor_noise,
-        flaws=tuple(formulated.flaws[k] for k in flaws.tolist()),
-        flaw_values=pooled.values[count + flaws],
-        measurement=(),
-        loads=tuple(white_loads(diffusion)),
-        colour=Colour.none(len(model.equations)),
-        feedback=False,
+        flaws=tuple(cast(Flaw, formulated.others[k]) for k in flaws),
+        flaw_values=pooled.values[count:][flaws],
+        measurement=around.faults,
+        loads=(*white_loads(diffusion), *around.loads),
+        colour=around.colour,
+        feedback=around.feedback,
         input_noise=formulated.input_noise,
         input_shape=formulated.input_shape,
         longest_step=formulated.longest_step,
@@ -155,7 +115,13 @@ def assemble(
         final_state=np.asarray(formulated.final.mean),
         final_covariance=np.asarray(formulated.final.covariance),
         caveats=tuple(caveats),
-    ), pooled
+    )
+    nominal_error = math.nan
+    if errors and not around.feedback:  # an unstable plant does not run free
+        nominal_error = formulated.free_run(np.append(np.zeros(count), pooled.values[count:]))
+    evidence = Evidence(nominal_error, formulated.one_frequency, confusion(pooled, names, count))
+    verdict, advice = verdict_of(found, evidence)
+    return dataclasses.replace(found, verdict=verdict, advice=advice), pooled
 
 
 def _summary(pooled: Pooled) -> Float[np.ndarray, "4 column"]:
@@ -191,32 +157,3 @@ def _ladder(
     short = [n for n in range(1, size) if best.active[n].sum() == n]
     shares = np.clip(best.explained[short] / whole, 0, 1)
     return np.vstack([best.coefficients[short], full]), [*shares.tolist(), 1.0]
-
-
-def _rival_caveats(pooled: Pooled, names: Sequence[str]) -> list[Caveat]:
-    """Name what could stand in for a selected term: by the draws, or by a nearly equal fit."""
-    included, caveats = pooled.draws != 0, []
-    chosen = np.flatnonzero(pooled.selected)
-    for column in chosen.tolist():
-        gram, moment = pooled.given(chosen[chosen != column])
-        precision = np.diag(gram)
-        real = ~pooled.selected & (precision > 1e-10 * np.diag(pooled.gram))
-        real[column] = precision[column] > 0
-        gains = np.where(real, moment**2 / np.where(real, precision, 1.0), -np.inf)
-        alike = gram[column] ** 2 > 0.5 * precision * precision[column]
-        rivals = alike & (gains > gains[column] - 4) & (pooled.cost < pooled.cost[column] + 1.6)
-        absent = ~included[:, column]
-        if absent.mean() > 0.05:
-            rivals |= included[absent].mean(axis=0) > 0.2 + included[~absent].mean(axis=0)
-        rivals &= ~pooled.selected
-        if rivals.any():
-            others = [
-                f"{names[k]} ({included[:, k].mean():.2f})" for k in np.flatnonzero(rivals).tolist()
-            ]
-            message = (
-                f"The record hardly tells {names[column]} (probability {1 - absent.mean():.2f}) "
-                f"from {' or '.join(others[:4])}. Record larger or more varied motion, or forbid "
-                "the one that you can rule out."
-            )
-            caveats.append(Caveat("rival_terms", message))
-    return caveats

@@ -81,7 +81,8 @@ class Findings:
         """The coefficient of each kind of flaw, by sensor. Offsets are always listed."""
         kinds: dict[str, dict[str, float]] = {OFFSET: {}}
         for flaw, value in zip(self.flaws, self.flaw_values.tolist(), strict=True):
-            kinds.setdefault(flaw.kind, {})[flaw.sensor] = value
+            sizes = kinds.setdefault(flaw.kind, {})
+            sizes[flaw.sensor] = sizes.get(flaw.sensor, 0.0) + value
         return kinds
 
 

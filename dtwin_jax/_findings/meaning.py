@@ -76,6 +76,14 @@ def moves(findings: Findings) -> dict[int, Move]:
     return found
 
 
+def nominal_size(model: Model, term: Term) -> float:
+    """Of the coefficient that the nominal model has for this term; 0 if it has none."""
+    for _, nominal, slopes in _numbers(model, term):
+        if (ratio := _ratio(model, term, slopes)) is not None:
+            return abs(nominal * ratio)
+    return 0.0
+
+
 def _numbers(model: Model, term: Term) -> Iterator[tuple[str, float, list[Any]]]:
     """Numbers of the model, each with its value and the slopes of the forces in it."""
     physics = physics_of(model)

@@ -16,7 +16,8 @@ from .._model import units_of
 from .._terms import show_sum
 from . import summaries
 from .findings import Findings
-from .meaning import label, number, parameters, plus_minus, statements, unit_of, verdict
+from .meaning import Move, label, number, parameters, plus_minus, statements, unit_of, verdict
+from .surroundings import flaw_lines, load_lines
 
 _WORTH_SHOWING = 0.05
 _SHORT_STORY = 0.99  # share of the full perturbation's effect
@@ -81,7 +82,7 @@ def notes(found: Findings) -> list[str]:
     levels = {
         "Unmeasured force (sigma)": found.diffusion if any(found.diffusion.values()) else {},
         "Sensor noise": found.sensor_noise,
-        **{f"Sensor {kind}": values for kind, values in found.flaws_by_kind.items()},
+        f"Sensor {OFFSET}": found.flaws_by_kind[OFFSET] if not found.measurement else {},
         "Input noise": found.input_noise,
     }
     units = units_of(found.nominal)
@@ -111,12 +112,27 @@ def warning_lines(caveats: Iterable[Caveat]) -> list[str]:
     return [textwrap.fill(f"Warning {caveat}", 100, subsequent_indent="  ") for caveat in caveats]
 
 
+def as_built_lines(found: Findings) -> list[str]:
+    moves = (found.as_built or {}).items()
+    return [str(Move(name, move["nominal"], move["change"], move["sd"])) for name, move in moves]
+
+
+def _listed(title: str, lines: Sequence[str]) -> list[str]:
+    return [title, *(f"  {line}" for line in lines)] if lines else []
+
+
 def as_text(found: Findings) -> str:
     short, lead = short_story(found)
     story = [f"  {line}" for line in statements(short)]
     terms, ladder = term_rows(found), ladder_rows(found)
+    headline = textwrap.wrap(verdict(found), 100)
+    if found.verdict == "unexplained":
+        return page_of([headline, warning_lines(found.caveats)])
     sections = [
-        [verdict(found), *([lead] if lead else []), *story],
+        [*headline, *([lead] if lead else []), *story],
+        _listed("In the measurement, and no change of the machine:", flaw_lines(found)),
+        _listed("Unmeasured loads:", load_lines(found)),
+        _listed("As built, by the baseline:", as_built_lines(found)),
         [f"  {equation}" for equation in summaries.equations(found, 5).values()],
         table(terms) if len(terms) > 1 else [],
         table(ladder) if len(ladder) > 2 else [],

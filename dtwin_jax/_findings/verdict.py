@@ -1,9 +1,29 @@
 """Decide what may be claimed: unchanged, changed, undecided or unexplained."""
 
+import itertools
+import math
 from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from .._terms import affine_form
+from .findings import Z95, Findings
+from .meaning import nominal_size
 
 VERDICTS = ("unchanged", "changed", "undecided", "unexplained")
 _SURE, _UNLIKELY = 0.95, 0.25  # probabilities of a change
+# Free-run errors. A right model whose phase has strayed is 1.4 off, and in the wrong well 2. Only
+# below 0.7 does a run follow the record, so that a worse one means a worse model.
+_ASTRAY, _FOLLOWS = 2.5, 0.7
+_BLURRED = 0.5  # a record that would miss such a change in every number says nothing
+_MOST_NUMBERS = 12  # that are tried for it
+
+
+class Evidence(NamedTuple):
+    nominal_error: float  # of its free run; NaN where that says nothing
+    one_frequency: bool
+    confusion: tuple[str, str]  # the likeliest change, and the flaw that it may be
 
 
 def verdict_by_chance(changed: float, named: bool, codes: Collection[str]) -> tuple[str, str]:
@@ -17,4 +37,56 @@ def verdict_by_chance(changed: float, named: bool, codes: Collection[str]) -> tu
         return "changed", ""
     if changed <= _UNLIKELY:
         return "unchanged", ""
-    return "undecided", "A longer record, or one with larger motion, would tell."
+    return "undecided", "A record four times as long, or with twice the motion, would tell."
+
+
+def verdict_of(found: Findings, evidence: Evidence) -> tuple[str, str]:
+    codes, terms = (
+        {c.code for c in found.caveats},
+        list(itertools.compress(found.terms, found.selected)),
+    )
+    verdict, advice = verdict_by_chance(found.changed, bool(terms), codes)
+    if verdict == "unexplained":
+        return verdict, advice
+    if terms and _runs_worse(found.rung_scores[-1, 1], evidence.nominal_error):
+        return "unexplained", (
+            "The terms that fit each next sample run free worse than the nominal model does. Look "
+            "for a missing state, input or kind of term."
+        )
+    if evidence.one_frequency and all(affine_form(term.expression) for term in terms):
+        return "undecided", (
+            "One frequency fixes two numbers, and a sensor's gain and delay can give any two. "
+            "Shake it with a sweep or with noise."
+        )
+    if verdict == "undecided" and evidence.confusion[1]:
+        term, flaw = evidence.confusion
+        return verdict, (
+            f"A change in {term} fits as well as {flaw}. Check that channel against a reference, "
+            "and declare the result under [measurement]."
+        )
+    if verdict == "unchanged" and _blurred(found):
+        return "undecided", (
+            f"It would miss a change of {_BLURRED:.0%} in any of the model's numbers. Record for "
+            "longer, with larger motion or with a better sensor."
+        )
+    return verdict, advice
+
+
+def _runs_worse(twin: float, nominal: float) -> bool:
+    if math.isnan(nominal):
+        return False
+    if nominal < _FOLLOWS:
+        return twin > 1.25 * nominal + 0.05
+    return twin > max(_ASTRAY, nominal)
+
+
+def _blurred(found: Findings) -> bool:
+    """Whether the model has numbers that the library could move, and none is pinned down."""
+    tested = np.flatnonzero(np.isfinite(found.summary[1])).tolist()
+    bounds = []
+    for index in sorted(tested, key=lambda k: found.terms[k].cost)[:_MOST_NUMBERS]:
+        if size := nominal_size(found.nominal, found.terms[index]):
+            bounds.append(Z95 * found.summary[1, index] / size)
+            if bounds[-1] < _BLURRED:
+                return False
+    return bool(bounds)

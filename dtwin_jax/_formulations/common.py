@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._candidates import Flaw
+from .._candidates import Candidate
 from .._errors import Caveat
 from .._kalman.arrays import Belief
 from .._loops import namespace
 from .._problem import RegressionProblem
 from .._sampler import Preferences
 from .._subsets import Constraints
+from .._surroundings import Surroundings
 from .._system import DiffusionTerm
 
 
@@ -28,7 +29,7 @@ class Part:
 
 @dataclass
 class Formulated:
-    """The columns are the task's terms, then `flaws`."""
+    """The columns are the task's terms, then `others`, which are no change of the machine."""
 
     parts: list[Part]
     points: Mapping[str, Float[np.ndarray, " sample"]]  # time, states and inputs over the data
@@ -40,7 +41,7 @@ class Formulated:
     longest_step: float
     free_run: Callable[[np.ndarray], float]  # its relative error, for these values of the columns
     final: Belief  # the state at the last sample
-    flaws: Sequence[Flaw] = ()
+    others: Sequence[Candidate] = ()
     sensor_noise: dict[str, float] = field(default_factory=dict)
     input_noise: dict[str, float] = field(default_factory=dict)
     diffusion_terms: Sequence[DiffusionTerm] = ()
@@ -48,10 +49,13 @@ class Formulated:
     diffusion_parts: Sequence[Part] = ()  # regressions for `diffusion`, where it is sampled
     unknowns: Float[np.ndarray, " unknown"] = field(default_factory=lambda: np.zeros(0))
     likelihood: Any = None  # from the columns' values to the exact likelihood of that model
+    # From the draws and the values of `others`.
+    surroundings: Callable[[np.ndarray, np.ndarray], Surroundings] | None = None
+    one_frequency: bool = False  # so a gain and a delay would fit as well as any linear change
 
 
 def preferences_of(given: Constraints, weighted: Any) -> Preferences:
     """The paper's prior, which does not standardise, also weighs all terms alike."""
     xp = namespace(given.cost)
     cost = xp.where(given.allowed & (weighted > 0), given.cost + xp.log(given.mean_weight), 0.0)
-    return Preferences(-cost, given.forced, given.allowed, given.sign.astype(int))
+    return Preferences(-cost, given.forced, given.allowed, given.sign.astype(int), given.physical)

@@ -13,6 +13,7 @@ from .._candidates import KINDS, Candidate, Flaw, Term, Unknown, unknowns_of
 from .._errors import InputError, check_keys, one_of, whole_number
 from .._inputs import SHAPES
 from .._library import Library, library_of, terms_of
+from .._measurement import Declared
 from .._model import Layout, Model, Physics, checked_model, layout_of, physics_of, tables_of
 from .._observations import Observations, Source, observe, prepared
 
@@ -28,6 +29,7 @@ class Task:
     terms: Sequence[Term]
     flaws: Sequence[Flaw]
     observations: Observations
+    declared: Declared
     sensor_noise: Mapping[str, float]
     input_noise: Mapping[str, float]
     diffusion: Mapping[str, float]
@@ -71,12 +73,16 @@ def task_of(
     _check_enough(observations)
     terms = terms_of(library_of(nominal) if library is None else library, nominal)
     offered = [*terms, *(c for kind in KINDS for c in kind(physics_of(nominal), observations))]
+    channels = {n: observations.labels.get(n, n) for n in (*observations.sensors, *nominal.inputs)}
+    declared = Declared.of(tables_of(nominal), channels)
+    flaws = [each for each in offered if isinstance(each, Flaw)]
     shape, substeps = settings.get("input_shape"), settings.get("substeps")
     return Task(
         nominal,
         [each for each in offered if isinstance(each, Term)],
-        [each for each in offered if isinstance(each, Flaw)],
+        [flaw for flaw in flaws if declared.sought(flaw.sensor, flaw.kind)],
         observations,
+        declared,
         _levels(settings, "sensor_noise", list(observations.sensors)),
         _levels(settings, "input_noise", nominal.inputs),
         _levels(settings, "diffusion", list(nominal.equations)),

@@ -13,6 +13,7 @@ from .._loops import namespace
 _CHANCE_RATIO = 1.8  # white errors rarely give more, with 16 to 20 groups
 CLEARLY_TEMPERED = 2 * _CHANCE_RATIO
 _LAGS = 30
+_FEWEST_LINES = 8  # in the lowest band
 
 
 def tempering(
@@ -59,6 +60,38 @@ def coloured(residuals: Float[Any, "sample series"]) -> Bool[Any, " series"]:
     # Residuals far below 1 are under the noise floor: rounding, not measurement.
     tested = (count > 4 * _LAGS) & ((series**2).sum(axis=0) > 0.25 * count)
     return tested & (statistic > special.chdtri(_LAGS, 1e-3 / len(count)))
+
+
+def _bands(residuals: Float[np.ndarray, "sample series"]) -> tuple[np.ndarray, ...]:
+    """Half-octaves: their middles in radians per sample, their lines, and each series' power."""
+    series = np.nan_to_num(residuals - np.nanmean(residuals, axis=0))
+    power = np.abs(np.fft.rfft(series, axis=0)[1:]) ** 2
+    count = max(int(2 * np.log2(len(power) / _FEWEST_LINES)), 0)
+    edges = np.unique([0, *np.round(len(power) * 2 ** (-np.arange(count + 1) / 2)).astype(int)])
+    lines = np.diff(edges)
+    levels = np.add.reduceat(power, edges[:-1]) / lines[:, None] / (power.mean(axis=0) + 1e-300)
+    return np.pi * (edges[:-1] + edges[1:]) / (2 * len(power)), lines, levels
+
+
+def _gains(lines: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """In log-likelihood, from giving each band its own variance."""
+    return lines[:, None] * (levels - 1 - np.log(levels + 1e-300))
+
+
+def uneven(residuals: Float[np.ndarray, "sample series"]) -> bool:
+    """Whether any spectrum is not flat. It sees a slow colour that a few lags would miss."""
+    if len(residuals) < 4 * _LAGS:
+        return False
+    _, lines, levels = _bands(residuals)
+    # Residuals far below 1 are under the noise floor: rounding, not measurement.
+    gains = _gains(lines, levels).sum(axis=0) * (np.nanmean(residuals**2, axis=0) > 0.25)
+    return bool(2 * gains.max() > special.chdtri(len(lines) - 1, 3e-3 / len(gains)))
+
+
+def loudest_band(residuals: Float[np.ndarray, "sample series"]) -> float:
+    """Where the spectrum stands out most, in radians per sample."""
+    middles, lines, levels = _bands(residuals)
+    return float(middles[np.argmax((_gains(lines, levels) * (levels > 1)).max(axis=1))])
 
 
 def whiteness_caveats(residuals: Mapping[str, np.ndarray], variance: float) -> list[Caveat]:

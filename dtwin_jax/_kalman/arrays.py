@@ -1,7 +1,8 @@
 """What the filter's passes take and give."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jaxtyping import Bool, Float
 
 from .._steppers import RungeKutta, Stepper
@@ -18,6 +19,34 @@ class Block(NamedTuple):
     input_gap: Float[Any, "sample input"]  # variance of an input that was not recorded
     values: Float[Any, "sample sensor"]
     seen: Bool[Any, "sample sensor"]
+    force: Float[Any, "sample power equation"] | None = None  # known; of the first equations
+
+
+class Slopes(NamedTuple):
+    """Of the data, in the coefficients of their corrections. Any force may be None."""
+
+    values: Float[np.ndarray, "sample sensor column"]
+    inputs: Float[np.ndarray, "sample input column"]
+    force: Float[np.ndarray, "sample equation column"] | None
+
+
+class Corrected(Protocol):
+    """Data that depend on coefficients, as a record does whose delay or hum is taken out."""
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, " column"]: ...
+
+    @property
+    def blocks(self) -> list[list[Block]]: ...
+
+    @property
+    def held(self) -> bool:
+        """Whether the inputs stay constant between samples."""
+        ...
+
+    def at(self, coefficients: Float[np.ndarray, " column"]) -> "Corrected": ...
+
+    def slopes(self, segment: int, input_noise: Float[np.ndarray, " input"]) -> Slopes: ...
 
 
 class Noise(NamedTuple):

@@ -95,6 +95,10 @@ class _Step(NamedTuple):
         force = jnp.zeros(len(space.system.orders))
         if space.system.feedthrough:
             inputs, force = inputs + felt[:count], felt[count:]
+        if row.force is not None:
+            force += jnp.pad(
+                polynomial_at(row.force, fraction), (0, len(force) - row.force.shape[1])
+            )
         return point_of(row.time + fraction * row.step, state, inputs, space.unknowns), force
 
     def across(
@@ -251,10 +255,14 @@ def _sensitivities(
         by_term = path.observation[:, -len(force) :] @ loads * terms(point)[None]
     by_flaw = plain.readings * plain.flaws.in_order(system.sensed(point, force))[None]
     by_unknown = jax.jacfwd(system.measure)(point, force)[:, len(point) - unknowns :]
-    unmoved = jnp.zeros((size, by_flaw.shape[1]))
+    # The unmeasured force is known only through the sensors, so a gain shrinks it in proportion.
+    # Else a gain and an input's term that cancel would pass for a way to retune the filter.
+    carried = jnp.concatenate([path.transition, path.disturbance], axis=1)[:, : len(joint)]
+    total = len(path.innovation) + plain.gains @ model.space.coefficients[len(usable) :]
+    rescaled = -jnp.outer(carried @ path.correction, plain.gains / jnp.maximum(total, 0.1))
     return (
         jnp.concatenate([by_term, by_flaw, by_unknown, path.observation_shrink], axis=1),
-        jnp.concatenate([moved[0], unmoved, moved[1], path.transition_shrink], axis=1),
+        jnp.concatenate([moved[0], rescaled, moved[1], path.transition_shrink], axis=1),
     )
 
 
@@ -264,6 +272,7 @@ class Whitened(NamedTuple):
     grams: Float[Any, "part column column"]
     innovations: Float[Any, "sample sensor"]
     log_scale: Float[Any, ""]  # the misfit, less half the innovations' sum of squares
+    rows: Float[Any, "sample sensor column"]
 
 
 @kernel
@@ -294,10 +303,30 @@ def whiten(
         return jax.lax.scan(step, belief, (block, path))
 
     belief, (white, misfits) = fused(run)()
-    rows = white.reshape(len(white) // PART, -1, white.shape[-1])
-    grams = jnp.einsum("prc,prd->pcd", rows, rows, precision="highest")
     # Terms were evaluated in groups; put them back in the library's order.
     rest = jnp.arange(1 + len(usable), white.shape[-1])
     order = jnp.concatenate([jnp.zeros(1, int), 1 + jnp.argsort(space.system.terms.order), rest])
     log_scale = misfits.sum() - (white[..., 0] ** 2).sum() / 2
-    return belief, Whitened(grams[:, order][:, :, order], white[..., 0], log_scale)
+    white = white[..., order]
+    rows = white.reshape(len(white) // PART, -1, white.shape[-1])
+    grams = jnp.einsum("prc,prd->pcd", rows, rows, precision="highest")
+    return belief, Whitened(grams, white[..., 0], log_scale, white)
+
+
+@kernel
+@fused
+def whiten_given(
+    noise: Noise,
+    belief: Belief,
+    block: Block,
+    path: Linearisation,
+    by_sensor: Float[Array, "sample sensor column"],
+    by_state: Float[Array, "sample state column"],
+) -> tuple[Belief, Float[Array, "sample sensor column"]]:
+    """Rows for columns whose effects on the sensors and on the next state are known."""
+
+    def step(belief: Belief, sample: tuple[Any, ...]) -> tuple[Belief, Array]:
+        return _frozen_step(noise, belief, *sample)[:2]
+
+    unshifted = path._replace(correction=jnp.zeros_like(path.correction))
+    return jax.lax.scan(step, belief, (block, unshifted, by_sensor, -by_state))

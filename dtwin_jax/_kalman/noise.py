@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from .._loops import Loop, namespace
+from .._loops import Loop, namespace, put
 from . import kernels
 from .arrays import Belief, Noise
 from .passes import Filter
@@ -33,6 +33,7 @@ class Limits(NamedTuple):
     sensor_floor: Float[Any, " sensor"]
     input_floor: Float[Any, " input"]
     input_level: Float[Any, " input"]
+    input_band: Float[Any, " input"]  # see InputSpectrum
 
 
 class Fitted(NamedTuple):
@@ -43,7 +44,7 @@ class Fitted(NamedTuple):
 def noise_of(levels: Levels, limits: Limits) -> Noise:
     xp = namespace(*levels, *limits)
     on_input, force = limits.input_floor / (1 + xp.exp(-levels.input)), xp.exp(levels.force)
-    left = on_input * xp.maximum(1 - on_input / limits.input_level, 0.0)
+    left = on_input * xp.maximum(1 - on_input / limits.input_band, 0.0)
     on_sensor = limits.sensor_floor + xp.exp(levels.sensor)
     return Noise(on_sensor, on_input, left, force[:, 0], force[:, 1:])
 
@@ -70,10 +71,25 @@ def revived(fitted: Filter, levels: Levels, free: Levels, slope: Noise) -> Level
     xp, lifted = fitted.loop.xp, _REVIVED * fitted.innovation_variance
     faint = free.sensor & (fitted.space.noise.sensor < _REVIVED * lifted)
     faint &= slope.sensor * lifted < -2
+    levels = _traded(fitted, levels, free, slope)
     return levels._replace(
-        sensor=xp.where(faint, xp.log(lifted + 1e-300), levels.sensor),
+        sensor=xp.where(faint, xp.maximum(xp.log(lifted + 1e-300), levels.sensor), levels.sensor),
         input=xp.where(free.input, levels.input.clip(-8, 4), levels.input),
     )
+
+
+def _traded(fitted: Filter, levels: Levels, free: Levels, slope: Noise) -> Levels:
+    """A force that a sensor feels looks much like its noise. Move half of it there if that pays."""
+    xp, noise, count = fitted.loop.xp, fitted.space.noise, len(fitted.space.noise.felt)
+    if not fitted.space.system.feedthrough:
+        return levels
+    felt = (fitted.gathered("observation")[..., -count:] ** 2).mean(axis=0) * free.sensor[:, None]
+    shown = felt * noise.felt[None] / (2 * xp.median(fitted.gathered("step")))
+    pays = free.force[:, 0] & (slope.sensor @ shown - slope.felt * noise.felt / 2 < -2)
+    pays &= (shown > noise.sensor[:, None]).any(axis=0)
+    force = put(levels.force, (slice(None), 0), levels.force[:, 0] - pays * math.log(2))
+    sensor = xp.logaddexp(levels.sensor, xp.log(shown @ (1.0 * pays)))
+    return levels._replace(sensor=sensor, force=force)
 
 
 def fit_noise(fitted: Filter, levels: Levels, free: Levels, limits: Limits) -> Fitted:

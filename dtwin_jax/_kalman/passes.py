@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from .._loops import EAGER, Loop
 from . import kernels
-from .arrays import Belief, Block, Linearisation, Noise, StateSpace
+from .arrays import Belief, Block, Corrected, Linearisation, Noise, StateSpace
 
 _FREE_BLOCKS = 4
 
@@ -25,12 +25,27 @@ class Filter:
     blocks: Any  # of each segment, as `loop` holds records
     lengths: tuple[int, ...] = field(metadata={"static": True})
     loop: Loop = field(default=EAGER, metadata={"static": True})
+    # Where the blocks come from, if they depend on coefficients that follow those of the space.
+    data: Corrected | None = field(default=None, metadata={"static": True})
     paths: Any = None
     final: Any = None  # the belief at the last sample
     misfit: Any = None  # minus the log-likelihood; infinite if the filter diverged
 
+    @property
+    def coefficients(self) -> Float[Any, " candidate"]:
+        own = self.space.coefficients
+        return own if self.data is None else np.concatenate([own, self.data.coefficients])
+
     def replace(self, **changes: Any) -> "Filter":
         """With other fields, its own or those of its space, and the path left as it is."""
+        data = changes.get("data", self.data)
+        if data is not None and "coefficients" in changes:
+            changes["coefficients"], own = np.split(
+                changes["coefficients"], [len(changes["coefficients"]) - len(data.coefficients)]
+            )
+            changes["data"] = data = data.at(own)
+        if data is not None and data is not self.data:
+            changes["blocks"] = data.blocks
         of_space = {name: changes.pop(name) for name in StateSpace._fields if name in changes}
         return dataclasses.replace(self, space=self.space._replace(**of_space), **changes)
 
@@ -78,22 +93,34 @@ class Filter:
         growth = xp.linalg.eigvals(xp.nan_to_num(self.gathered("transition")[rows])) + 0j
         return xp.log(growth + 1e-300) / self.gathered("step")[rows, None]
 
+    def blind(self) -> "Filter":
+        """Tracked without the sensors, from the initial states."""
+        noise, (mean, covariance) = self.space.noise, self.starts
+        return self.tracked(
+            noise=Noise(*map(np.zeros_like, noise))._replace(input=noise.input),
+            starts=Belief(mean, 0 * covariance),
+            blocks=[
+                [b._replace(seen=np.zeros(b.seen.shape, bool)) for b in s] for s in self.blocks
+            ],
+        )
+
+    @property
+    def expected(self) -> list[Float[np.ndarray, "sample sensor"]]:
+        """What each segment's sensors were predicted to read."""
+        whole = self.gathered("values") - self.gathered("innovation")
+        return np.split(whole, np.cumsum(self.lengths)[:-1])
+
     def free_run_error(self, coefficients: Float[np.ndarray, " candidate"]) -> float:
         """The error of a run that is blind to the sensors, as a share of their deviations.
 
         Only the data's start counts.
         """
-        blocks = [blocks[:_FREE_BLOCKS] for blocks in self.blocks[:_FREE_BLOCKS]]
-        seeing = self.replace(blocks=blocks, lengths=self.lengths[:_FREE_BLOCKS])
-        mean, covariance = (part[:_FREE_BLOCKS] for part in self.starts)
-        noise = self.space.noise
+        whole = self.replace(coefficients=coefficients)
+        blocks = [blocks[:_FREE_BLOCKS] for blocks in whole.blocks[:_FREE_BLOCKS]]
+        seeing = whole.replace(data=None, blocks=blocks, lengths=self.lengths[:_FREE_BLOCKS])
+        starts = Belief(*(part[:_FREE_BLOCKS] for part in self.starts))
         with np.errstate(all="ignore"):
-            blind = seeing.tracked(
-                coefficients=coefficients,
-                noise=Noise(*map(np.zeros_like, noise))._replace(input=noise.input),
-                starts=Belief(mean, 0 * covariance),
-                blocks=[[b._replace(seen=np.zeros(b.seen.shape, bool)) for b in s] for s in blocks],
-            )
+            blind = seeing.replace(starts=starts).blind()
             fields = (*map(seeing.gathered, ("values", "seen")), blind.gathered("innovation"))
             shares = [
                 np.mean(errors[seen] ** 2) / values[seen].var()

@@ -10,6 +10,7 @@ from .._loops import namespace, put
 from . import kernels
 from .arrays import Belief
 from .passes import Filter
+from .signals import whitened_rows, with_columns
 
 GROUPS = 20  # stretches of the data whose scores are compared
 
@@ -37,18 +38,24 @@ def regression_of(fitted: Filter, usable: Bool[Any, " term"], priors: Belief) ->
     """With each segment's initial state taken out, which is as in `priors` beforehand."""
     loop, xp, space, total = fitted.loop, fitted.loop.xp, fitted.space, sum(fitted.lengths)
     size = space.system.size
-    kept = 1 + len(space.coefficients) + len(space.unknowns) + len(space.noise.input)
+    kept = 1 + len(fitted.coefficients) + len(space.unknowns) + len(space.noise.input)
+    place, added = 1 + len(space.coefficients), len(fitted.coefficients) - len(space.coefficients)
     reach = min(math.ceil(max(fitted.lengths) * GROUPS / total) + 1, GROUPS)  # of one segment
 
     def segment(sums: Any, start: Belief, prior: Belief, blocks: Any, paths: Any, k: Any) -> Any:
         at = xp.asarray(np.cumsum([0, *fitted.lengths]))[k]
         (whole, log_scale, starts), own, innovations = sums, 0.0, []
         groups = xp.minimum(at * GROUPS // total, GROUPS - reach) + xp.arange(reach)
-        belief = Belief(np.hstack([np.zeros((size, kept)), -np.eye(size)]), start.covariance)
+        mean = np.hstack([np.zeros((size, kept - added)), -np.eye(size)])
+        belief, extra = Belief(mean, start.covariance), None
+        if added and fitted.data is not None:
+            slopes = fitted.data.slopes(k, space.noise.input)
+            extra = whitened_rows(fitted, k, slopes, fitted.data.held)
         for block, path in zip(blocks, paths, strict=True):
             belief, white = loop.call(kernels.whiten, space, usable, belief, block, path)
             group = (at + kernels.PART * xp.arange(len(white.grams))) * GROUPS // total
-            own += xp.tensordot(1.0 * (groups[:, None] == group[None]), xp.asarray(white.grams), 1)
+            grams = white.grams if extra is None else with_columns(white, next(extra), place)
+            own += xp.tensordot(1.0 * (groups[:, None] == group[None]), xp.asarray(grams), 1)
             at, log_scale = at + len(block.time), log_scale + xp.asarray(white.log_scale)
             innovations.append(white.innovations)
         own = xp.pad(own, ((0, 1), (0, 0), (0, 0)))

@@ -30,14 +30,22 @@ class Segment:
     def spectra(self) -> list[InputSpectrum]:
         return [InputSpectrum.of(samples) for samples in self.series.inputs.T]
 
+    @property
+    def whitened(self) -> Float[np.ndarray, "sample input"]:
+        rows = np.array([spectrum.whitened for spectrum in self.spectra])
+        return rows.reshape(-1, len(self.series)).T
+
     def blocks(self, shape: str, length: int = BLOCK) -> list[Block]:
         """With inputs of this shape between samples."""
         series = self.series
-        whitened = np.array([spectrum.whitened for spectrum in self.spectra])
-        whitened = polynomials(series.time, whitened.reshape(-1, len(series)).T, shape)
+        whitened = polynomials(series.time, self.whitened, shape)
         inputs = polynomials(series.time, series.inputs, shape)
         whole = block_of(series.time, inputs, whitened, self.input_gap, series.values)
-        return [jax.device_put(cut(whole, k, length)) for k in range(0, len(series), length)]
+        return blocks_of(whole, length)
+
+
+def blocks_of(whole: Block, length: int = BLOCK) -> list[Block]:
+    return [jax.device_put(cut(whole, k, length)) for k in range(0, len(whole.time), length)]
 
 
 def block_of(time: np.ndarray, inputs: Any, whitened: Any, gap: Any, values: np.ndarray) -> Block:
@@ -48,7 +56,8 @@ def block_of(time: np.ndarray, inputs: Any, whitened: Any, gap: Any, values: np.
 def cut(whole: Block, start: int, length: int) -> Block:
     """Past the end, it is filled with samples that take no time and show nothing."""
     count = len(whole.time) - start
-    block = Block(*(array[start + np.minimum(np.arange(length), count - 1)] for array in whole))
+    rows = start + np.minimum(np.arange(length), count - 1)
+    block = jax.tree.map(lambda array: array[rows], whole)
     block.step[count:] = block.seen[count:] = 0
     return block
 

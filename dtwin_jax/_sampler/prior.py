@@ -38,13 +38,15 @@ class Preferences(eqx.Module):
 
     `log_weight` is added to the term's prior log odds. A `forced` term is always included and a
     term that is not `allowed` never is; neither counts towards the common inclusion probability.
-    A `sign` of +1 or -1 truncates the term's slab to that side.
+    A `sign` of +1 or -1 truncates the term's slab to that side. A term that is not `counted` has
+    the odds of a first term, however many others are in, and leaves their odds alone.
     """
 
     log_weight: Float[Array | np.ndarray, " terms"]
     forced: Bool[Array | np.ndarray, " terms"]
     allowed: Bool[Array | np.ndarray, " terms"]
     sign: Real[Array | np.ndarray, " terms"]
+    counted: Bool[Array | np.ndarray, " terms"] | bool = True
 
     @classmethod
     def uniform(cls, terms: int) -> "Preferences":

@@ -31,6 +31,7 @@ class Scaled(NamedTuple):
     log_weight: Float[Array, " terms"]
     forced: Bool[Array, " terms"]
     allowed: Bool[Array, " terms"]
+    counted: Bool[Array, " terms"]  # in the size of a set
     sign: Float[Array, " terms"]
     coefficient_unit: Float[Array, " terms"]
     variance_unit: Float[Array, ""]
@@ -54,10 +55,12 @@ def scale(problem: RegressionProblem, preferences: Preferences, prior: Prior) ->
     unit_gram = jnp.where(allowed[:, None] & allowed[None], gram / norm[:, None] / norm[None], 0.0)
     noise_rate = prior.noise_rate / jnp.where(prior.standardize, 1.0, variance_unit)
     size = jnp.arange(terms)
-    left_out = jnp.maximum(jnp.sum(allowed & ~forced) - size - 1, 0)
+    counted = allowed & ~forced & preferences.counted
+    left_out = jnp.maximum(jnp.sum(counted) - size - 1, 0)
     size_log_odds = jnp.log(
         (prior.inclusion_successes + size) / (prior.inclusion_failures + left_out)
     )
+    log_weight = preferences.log_weight + jnp.where(counted, 0.0, size_log_odds[0])
     return Scaled(
         gram=jnp.where(jnp.eye(terms, dtype=bool), 1 + JITTER, unit_gram),
         moment=jnp.where(allowed, problem.moment / norm / target_unit, 0.0),
@@ -70,9 +73,10 @@ def scale(problem: RegressionProblem, preferences: Preferences, prior: Prior) ->
         slab_precision=1 / jnp.where(prior.standardize, count, square),
         size_log_odds=size_log_odds,
         size_score=jnp.cumulative_sum(size_log_odds, include_initial=True),
-        log_weight=jnp.where(allowed & ~forced, preferences.log_weight, 0.0),
+        log_weight=jnp.where(allowed & ~forced, log_weight, 0.0),
         forced=forced,
         allowed=allowed,
+        counted=counted,
         sign=jnp.asarray(preferences.sign, float),
         coefficient_unit=target_unit / norm,
         variance_unit=variance_unit,

@@ -116,7 +116,7 @@ def _evaluate(problem: Scaled, subset: Subset, factor: Factor, slab_score: Array
     pivot = factor.rows[positions(slots), terms + positions(slots)] ** -2
     per_term = gather(problem.log_weight + jnp.log(2) * (problem.sign != 0), subset.index)
     per_term -= jnp.log(pivot / slab_precision + 1 / slab_variance) / 2
-    optional = jnp.sum(subset.filled & ~gather(problem.forced, subset.index))
+    optional = jnp.sum(subset.filled & gather(problem.counted, subset.index))
     score = (
         jnp.where(subset.filled, per_term, 0.0).sum()
         + at(problem.size_score, optional)

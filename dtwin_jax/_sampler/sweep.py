@@ -86,7 +86,6 @@ def _choose_terms(
     threshold = jnp.log(uniform[:terms] / (1 - uniform[:terms]))
     gumbel = -jnp.log(-jnp.log(uniform[terms : 2 * terms]))
     optional = problem.allowed & ~problem.forced
-    forced_count = jnp.sum(problem.forced, dtype=jnp.int32)
 
     def log_odds(precision: Array, correlation: Array, ridge: Array, sign: Array) -> Array:
         z_score = correlation * lax.rsqrt(precision * state.noise_variance)
@@ -115,11 +114,13 @@ def _choose_terms(
             gather(ridge, subset.index),
             gather(problem.sign, subset.index),
         )
-        size = subset.size - forced_count
-        enters = optional & (term >= cursor)
-        enters &= outside + at(problem.size_log_odds, size) > threshold
+        counts = subset.filled & gather(problem.counted, subset.index)
+        size = jnp.sum(counts, dtype=jnp.int32)
+        outside += jnp.where(problem.counted, at(problem.size_log_odds, size), 0.0)
+        inside += jnp.where(counts, at(problem.size_log_odds, size - 1), 0.0)
+        enters = optional & (term >= cursor) & (outside > threshold)
         leaves = subset.filled & gather(optional, subset.index) & (subset.index >= cursor)
-        leaves &= inside + at(problem.size_log_odds, size - 1) < gather(threshold, subset.index)
+        leaves &= inside < gather(threshold, subset.index)
 
         # The swap takes the Gumbel maximum among rivals; the scan takes the first term to flip.
         merit = jnp.where(

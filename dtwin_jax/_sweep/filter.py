@@ -43,7 +43,7 @@ class FilterRun(NamedTuple):
 
     def regressions(self, _: Any = None) -> Regressions:
         def blocks(shape: Array) -> Any:
-            return [Block(*(leaf[shape] for leaf in self.blocks))]
+            return [jax.tree.map(lambda leaf: leaf[shape], self.blocks)]
 
         return _last(dataclasses.replace(self.setting, blocks=blocks), self.first)
 

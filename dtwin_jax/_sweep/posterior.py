@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from .._findings.assemble import point_estimate
+from .._findings.pooled import point_estimate
 from .._formulations.common import preferences_of
 from .._problem import RegressionProblem
 from .._sampler import Chains, Prior, run_chains
@@ -65,7 +65,7 @@ def outcome_of(
             signed=sampling.signed,
             lockstep=sampling.lockstep,
         )
-        return _summary(chains, len(problem.moment))
+        return _summary(chains, len(problem.moment), given.physical)
 
     problems, constraints, terms = regressions
     parts = jax.vmap(of_part)(jax.random.split(key, len(terms)), problems, constraints)
@@ -77,9 +77,10 @@ def outcome_of(
     return Outcome(pip, coefficients, parts.overflowed.any())
 
 
-def _summary(chains: Chains, columns: int) -> Outcome:
+def _summary(chains: Chains, columns: int, physical: Any = True) -> Outcome:
     indices, values = (each.reshape(-1, each.shape[-1]) for each in chains[:2])
     rows = jnp.arange(len(indices))[:, None]
     draws = jnp.zeros((len(indices), columns)).at[rows, indices].add(values, mode="drop")
     pip = (draws != 0).mean(axis=0, dtype=float)
-    return Outcome(pip, point_estimate(draws), chains.overflowed.any())
+    changes = draws * jnp.broadcast_to(physical, (1, columns))
+    return Outcome(pip, point_estimate(changes), chains.overflowed.any())

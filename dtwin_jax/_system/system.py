@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._candidates import Candidate, Flaw, Term, Unknown
+from .._candidates.gains import GAIN
 from .._model import Model, physics_of
 from .._terms import Basis
 from .diffusion import Diffusion, DiffusionTerm
@@ -35,6 +36,7 @@ class System(eqx.Module):
     sensors: Basis
     flaws: Basis
     readings: Float[np.ndarray, "sensor flaw"]
+    gains: Float[np.ndarray, " flaw"]  # 1 for those that are gains
     diffusion: Diffusion
     orders: tuple[int, ...] = eqx.field(static=True)
     feedthrough: bool = eqx.field(static=True)  # some sensor feels the forces directly
@@ -68,6 +70,7 @@ class System(eqx.Module):
             sensors=Basis.of(list(sensors.values()), [*variables, *layout.highest]),
             flaws=Basis.of(errors, [*variables, *layout.highest]),
             readings=load_matrix(flaws, list(sensors)),
+            gains=np.array([flaw.kind == GAIN for flaw in flaws], float),
             diffusion=Diffusion.of(diffusion, layout, variables),
             orders=tuple(layout.orders.values()),
             feedthrough=bool(measured & {*layout.highest, *layout.inputs}),

@@ -1,6 +1,6 @@
 """Ask whether the library can explain the record, by offering it shapes that it lacks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import sympy
 from jaxtyping import Bool
 from scipy import special
 
-from ..._candidates import Term
+from ..._candidates import Candidate, Term
 from ..._errors import Caveat
 from ..._subsets import Constraints, projected
 from ..._system import System
@@ -23,17 +23,24 @@ _MOST_VARIABLES = 8  # that get the full set of probes
 
 
 def adequacy_caveats(
-    task: Task, setting: Setting, selection: Selection, points: Mapping[str, np.ndarray]
+    task: Task,
+    setting: Setting,
+    selection: Selection,
+    corrections: Sequence[Candidate],
+    probes: Sequence[tuple[Term, str]],
 ) -> list[Caveat]:
-    count, probes = len(task.terms), list(_probes(task, points))
+    count = len(task.terms)
     candidates = [*task.terms, *(probe for probe, _ in probes), *task.flaws]
     # With coefficients of 0, the probes leave the filter's path as it is.
     widened = selection.fitted.replace(
         system=System.of(task.model, candidates, task.unknowns, task.observations.sensors),
-        coefficients=np.insert(selection.fitted.space.coefficients, count, np.zeros(len(probes))),
+        coefficients=np.insert(selection.fitted.coefficients, count, np.zeros(len(probes))),
     )
     usable = np.insert(selection.constraints.allowed, count, np.ones(len(probes), bool))
-    wider = select(widened, Constraints.of(candidates, usable), setting.priors)
+    precision = np.insert(setting.priors.precision, count, np.zeros(len(probes)))
+    columns = [*candidates, *corrections]
+    priors = setting.priors._replace(precision=precision)
+    wider = select(widened, Constraints.of(columns, usable), priors)
     probed = slice(count, count + len(probes))
     suspects = {probes[index][1] for index in np.flatnonzero(wider.best.active[probed])}
     if wider.best.score < selection.best.score * selection.variance / wider.variance + 1:
@@ -41,8 +48,8 @@ def adequacy_caveats(
     active = np.insert(selection.best.active, count, np.zeros(len(probes), bool))
     variables = dict.fromkeys(name for _, name in probes)
     for name in variables:
-        columns = count + np.flatnonzero([each == name for _, each in probes])
-        if _chance(wider, active, columns, selection.variance) < 1e-3 / len(variables):
+        own = count + np.flatnonzero([each == name for _, each in probes])
+        if _chance(wider, active, own, selection.variance) < 1e-3 / len(variables):
             suspects.add(name)
     if not suspects and not patchwork(setting, selection).any():
         return []
@@ -61,7 +68,7 @@ def patchwork(setting: Setting, selection: Selection) -> Bool[Any, " place"]:
     return setting.place_costs @ (1.0 * selection.best.active) > _PATCHWORK_COST
 
 
-def _probes(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term, str]]:
+def probes_of(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Term, str]]:
     """Kinks, dead zones, saturations and drifts in each state and along each link."""
     homes = task.layout.coordinate_of
     places = [Term(symbol(state), ((homes[state], 1.0),)) for state in task.model.states]

@@ -1,43 +1,52 @@
-"""Run the rounds, check the result, and hand over the last regression."""
+"""Survey the record, check the result, and hand over the last regression."""
 
 import functools
 import itertools
 
 import numpy as np
+from scipy import special
 
 from ..._errors import Caveat, InputError
-from ..._kalman.segments import segments_of
+from ..._kalman.arrays import Belief
+from ..._measurement.listing import listed
+from ..._subsets import projected
+from ..._surroundings import Colour, Surroundings
 from ..._system import plausible_diffusion
+from ..._terms import affine_form
 from ..common import Formulated, Part
 from ..screening import fault_caveats
 from ..task import Task
 from ..whiteness import whiteness_caveats
-from .adequacy import adequacy_caveats
+from .adequacy import adequacy_caveats, probes_of
 from .likelihood import exact_likelihood
 from .moves import term_faults
-from .rounds import run_rounds
-from .setting import SHAPE_NAMES, prepared
+from .setting import SHAPE_NAMES
+from .survey import Fit, surveyed
+
+_BLIND = 0.01  # the share of a linear term's evidence that a free gain and delay leave
 
 
 def formulate(task: Task) -> Formulated:
-    setting, first = prepared(task, segments_of(task.observations.series))
-    state = run_rounds(setting, first)
-    if not np.isfinite(state.fitted.misfit):
+    fit = surveyed(task)
+    if not fit.followed:
         raise InputError(
             "The filter cannot follow the record with the nominal model: its states overflow. "
             "Check the units of time and of the columns against the model's, and its signs."
         )
+    setting, state, wide, corrections = fit.setting, fit.state, fit.task, fit.chain.columns
     selection, layout, sensors = state.selection, task.layout, list(task.observations.sensors)
     fitted, noise = selection.fitted, selection.fitted.space.noise
-    points = dict(zip(layout.variables, fitted.points.T, strict=True))
+    everything = dict(zip(wide.layout.variables, fitted.points.T, strict=True))
+    points = {name: everything[name] for name in layout.variables}
     values = np.where(fitted.gathered("seen"), fitted.gathered("values"), np.nan)
     layers = np.array([values, values - fitted.gathered("innovation"), selection.innovations])
-    fit = dict(zip(sensors, layers.transpose(2, 0, 1), strict=True))
+    rows = dict(zip(sensors, layers.transpose(2, 0, 1), strict=True))
     task.progress("checking the fit")
+    lacking = adequacy_caveats(wide, setting, selection, corrections, list(probes_of(task, points)))
     caveats = [
-        *fault_caveats(task.terms, term_faults(fitted)),
-        *whiteness_caveats({name: rows[2] for name, rows in fit.items()}, selection.variance),
-        *adequacy_caveats(task, setting, selection, points),
+        *fault_caveats(task.terms, term_faults(fitted)[: len(task.terms)]),
+        *whiteness_caveats({name: own[2] for name, own in rows.items()}, selection.variance),
+        *lacking,
     ]
     if not state.settled:
         message = (
@@ -47,22 +56,60 @@ def formulate(task: Task) -> Formulated:
         caveats.append(Caveat("no_convergence", message))
     diffusion = noise.diffusion.copy()
     diffusion[:, 0] += noise.felt
-    arrived = selection.moved(selection.change, 1.0, setting.priors)
+    diffusion[len(layout.coordinates) :] = 0
+    arrived, size = selection.moved(selection.change, 1.0, setting.priors), len(layout.states)
+    others = [*wide.candidates[len(task.terms) :], *corrections]
+    columns = np.arange(len(task.terms) + len(others))
     return Formulated(
-        parts=[Part(selection.tempered, selection.constraints, np.arange(len(task.candidates)))],
+        parts=[Part(selection.tempered, selection.constraints, columns)],
         points=points,
         lengths=list(fitted.lengths),
         input_shape=SHAPE_NAMES[state.shape],
         longest_step=float(fitted.space.longest_step),
         caveats=caveats,
         free_run=arrived.free_run_error,
-        fit=fit,
-        final=fitted.final,
-        flaws=task.flaws,
+        fit=rows,
+        final=Belief(fitted.final.mean[:size], fitted.final.covariance[:size, :size]),
+        others=others,
         sensor_noise=dict(zip(sensors, np.sqrt(noise.sensor).tolist(), strict=True)),
         input_noise=dict(zip(layout.inputs, np.sqrt(noise.input).tolist(), strict=True)),
-        diffusion_terms=list(itertools.compress(plausible_diffusion(layout), diffusion.flat)),
+        diffusion_terms=list(itertools.compress(plausible_diffusion(wide.layout), diffusion.flat)),
         diffusion=diffusion[diffusion > 0],
         unknowns=arrived.space.unknowns,
-        likelihood=functools.partial(exact_likelihood, task, setting, selection),
+        likelihood=functools.partial(exact_likelihood, wide, setting, selection),
+        surroundings=functools.partial(_surroundings, fit),
+        one_frequency=_one_frequency(task, fit),
     )
+
+
+def _surroundings(fit: Fit, draws: np.ndarray, values: np.ndarray) -> Surroundings:
+    hidden, flaws = fit.hidden, fit.task.flaws
+    first = len(hidden.first_values) if hidden else 0
+    faults, loads = listed(flaws, fit.offers.channels, fit.chain, draws[:, first:], values[first:])
+    colour = Colour.none(len(fit.offers.channels.equations))
+    if hidden:
+        pip = float(special.expit(fit.lead))
+        colour, coloured = hidden.found(values[:first], fit.state.selection.fitted, pip)
+        loads = [*coloured, *loads]
+    return Surroundings(tuple(faults), tuple(loads), colour, fit.feedback)
+
+
+def _one_frequency(task: Task, fit: Fit) -> bool:
+    """Whether the inputs are one sine, and nothing else shows the linear terms."""
+    spectra = [spectrum for segment in fit.chain.segments for spectrum in segment.spectra]
+    if not spectra or any(spectrum.sines != 1 for spectrum in spectra):
+        return False
+    gram, allowed = fit.state.selection.gram[1:, 1:], fit.state.selection.constraints.allowed
+    columns = [*fit.task.candidates, *fit.chain.columns]
+    usable = allowed & (np.diag(gram) > 0)
+    free = [getattr(column, "kind", "") in ("gain", "delay") for column in columns]
+    states = set(task.layout.states)
+    linear = [
+        index
+        for index, term in enumerate(task.terms)
+        if usable[index] and affine_form(term.expression)
+        if states & {variable.name for variable in term.expression.free_symbols}
+    ]
+    gram = np.where(np.outer(usable, usable), gram, 0.0)
+    left = projected(gram, gram[0], np.flatnonzero(usable & free))[0]
+    return bool(linear) and bool((np.diag(left) < _BLIND * np.diag(gram))[linear].all())

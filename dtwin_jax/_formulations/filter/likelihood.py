@@ -35,9 +35,10 @@ class ExactLikelihood:
 def exact_likelihood(
     task: Task, setting: Setting, selection: Selection, values: np.ndarray
 ) -> ExactLikelihood:
-    """With the candidates that are not 0 in `values`, and the noise as fitted."""
-    chosen, candidates = np.flatnonzero(values), list(itertools.compress(task.candidates, values))
-    fitted = selection.moved(values - selection.fitted.space.coefficients, 1.0, setting.priors)
+    """With the candidates that are not 0 in `values`, and the noise and the data as fitted."""
+    chosen = np.flatnonzero(values[: len(task.candidates)])
+    candidates = list(itertools.compress(task.candidates, values))
+    fitted = selection.moved(values - selection.fitted.coefficients, 1.0, setting.priors)
     sensors, diffusion = task.observations.sensors, plausible_diffusion(task.layout)
     system = System.of(task.model, candidates, task.unknowns, sensors, diffusion)
     pieces = [

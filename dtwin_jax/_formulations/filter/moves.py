@@ -9,6 +9,7 @@ from ..._kalman.arrays import Belief
 from ..._kalman.noise import Levels, fit_noise, misfit_and_gradient, noise_of, revived
 from ..._kalman.passes import Filter
 from ..._loops import put
+from ..._measurement import Chain
 from ..screening import faults_of
 from .selection import Selection, select
 from .setting import SCANNED, SHAPE_NAMES, SLACK, Setting, State
@@ -24,9 +25,28 @@ def term_faults(fitted: Filter) -> Any:
 
 
 def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
-    faults = fitted.loop.xp.pad(term_faults(fitted), (0, fitted.space.system.readings.shape[1]))
-    usable = state.offered & (faults == 0) & (state.count > 0)
+    faults = term_faults(fitted)
+    faults = fitted.loop.xp.pad(faults, (0, len(state.offered) - len(faults)))
+    usable = state.offered & (faults == 0) & (state.count > 0) & (state.near | ~setting.late)
     return select(fitted, setting.constraints.only(usable), setting.priors)
+
+
+def with_input_shape(setting: Setting, fitted: Filter, shape: Any) -> Filter:
+    if isinstance(fitted.data, Chain):
+        return fitted.replace(data=fitted.data.shaped(SHAPE_NAMES[shape]))
+    return fitted.replace(blocks=setting.blocks(shape))
+
+
+def refreshed(state: State) -> tuple[Any, State]:
+    """With the corrections given the model's free run, and how far that moved the misfit."""
+    fitted = state.fitted
+    if not isinstance(fitted.data, Chain) or state.count < 2:
+        return 0.0, state
+    new = fitted.replace(data=fitted.data.following(fitted))
+    new = new.tracked() if fitted.data.looks_back else new
+    if not np.isfinite(new.misfit):
+        return 0.0, state
+    return abs(new.misfit - fitted.misfit), state._replace(fitted=new)
 
 
 def with_substeps(setting: Setting, state: State) -> State:
@@ -110,7 +130,7 @@ def with_unknowns(setting: Setting, state: State) -> State:
     space, loop, xp = state.fitted.space, state.fitted.loop, state.fitted.loop.xp
     if not len(space.unknowns):
         return state
-    idle = ~(setting.holders & (space.coefficients != 0)[None]).any(axis=1)
+    idle = ~(setting.holders & (state.fitted.coefficients != 0)[None]).any(axis=1)
     due = (state.count > 0) & (state.count <= len(setting.scans))
 
     def tried(scan: tuple[Any, State]) -> tuple[Any, State]:
@@ -129,7 +149,7 @@ def with_shape(setting: Setting, first: State) -> State:
     def step(state: State, shape: Any) -> State:
         def tried() -> State:
             loop.tell("choosing the input's shape between samples")
-            rival = state.fitted.tracked(blocks=setting.blocks(shape))
+            rival = with_input_shape(setting, state.fitted, shape).tracked()
             lead, new = _considered(setting, state, rival, _SHAPE_MARGIN)
             return new._replace(
                 shape=xp.where(lead > _SHAPE_MARGIN, shape, state.shape),

@@ -6,6 +6,7 @@ share one call of `settle`.
 """
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from .adequacy import patchwork
 from .disturbance import with_sparse_diffusion
 from .setting import Setting, State
 
-_MOST_ROUNDS = 25
+MOST_ROUNDS = 25
+_FAIR = 0.01  # log-likelihood per sample: the last step moved the noise by under a tenth
 _REMEMBERED = 4  # sets of terms
 _NOTICEABLE_SHRINK = 0.01  # of an input's gain
 _SOME_NOISE = -2.0  # a start for the fit: the logit of an eighth of the most that there can be
@@ -27,6 +29,9 @@ class Proposal(NamedTuple):
     contested: Any = np.False_  # once settled, it must beat the state that it came from
 
 
+Stage = Callable[[Setting, State], Proposal]
+
+
 class _Run(NamedTuple):
     state: State
     recent: Any  # sets of terms
@@ -35,15 +40,29 @@ class _Run(NamedTuple):
 
 def run_rounds(setting: Setting, first: State) -> State:
     """The last state. Its misfit is infinite if the nominal model cannot follow the record."""
-    fitted, loop, xp = first.fitted, first.fitted.loop, first.fitted.loop.xp
+    with np.errstate(all="ignore"):
+        followed, state = started(setting, first)
+        return first.fitted.loop.either(followed, lambda: staged(setting, state, STAGES), state)
+
+
+def started(setting: Setting, first: State) -> tuple[Any, State]:
+    """Whether the filter can follow the record, with short steps if need be, and its path."""
+    loop, fitted = first.fitted.loop, moves.with_input_shape(setting, first.fitted, first.shape)
 
     def follow(share: Any) -> tuple[Any, Any]:
-        longest = share * fitted.space.longest_step
-        trial = fitted.tracked(blocks=setting.blocks(first.shape), longest_step=longest)
-        return xp.isfinite(trial.misfit), trial
+        trial = fitted.tracked(longest_step=share * fitted.space.longest_step)
+        return loop.xp.isfinite(trial.misfit), trial
+
+    followed, tracked = loop.first(0.25 ** np.arange(1 if setting.fixed_substeps else 5), follow)
+    blank = loop.blank(lambda: moves.selection_at(setting, first, tracked))
+    return followed, first._replace(fitted=tracked, selection=blank)
+
+
+def staged(setting: Setting, first: State, stages: Sequence[Stage]) -> State:
+    loop = first.fitted.loop
 
     def stage(state: State, number: Any) -> State:
-        proposal = loop.switch(number, [functools.partial(s, setting, state) for s in STAGES])
+        proposal = loop.switch(number, [functools.partial(s, setting, state) for s in stages])
         new = loop.either(
             proposal.unsettled, lambda: settle(setting, proposal.state), proposal.state
         )
@@ -55,19 +74,13 @@ def run_rounds(setting: Setting, first: State) -> State:
 
         return loop.either(proposal.contested, winner, new)
 
-    with np.errstate(all="ignore"):
-        followed, tracked = loop.first(
-            0.25 ** np.arange(1 if setting.fixed_substeps else 5), follow
-        )
-        blank = loop.blank(lambda: moves.selection_at(setting, first, tracked))
-        state = first._replace(fitted=tracked, selection=blank)
-        return loop.either(followed, lambda: loop.fold(stage, state, np.arange(len(STAGES))), state)
+    return loop.fold(stage, first, np.arange(len(stages)))
 
 
-def settle(setting: Setting, state: State) -> State:
+def settle(setting: Setting, state: State, rounds: int = MOST_ROUNDS) -> State:
     loop, xp = state.fitted.loop, state.fitted.loop.xp
-    last = xp.maximum(state.count, 0) + _MOST_ROUNDS
-    first = _Run(state, xp.tile(state.fitted.space.coefficients != 0, (_REMEMBERED, 1)), np.True_)
+    last = xp.maximum(state.count, 0) + rounds
+    first = _Run(state, xp.tile(state.fitted.coefficients != 0, (_REMEMBERED, 1)), np.True_)
     step = functools.partial(_round, setting)
     return loop.repeat(lambda run: run.going & (run.state.count < last), step, first).state
 
@@ -77,7 +90,10 @@ def _round(setting: Setting, run: _Run) -> _Run:
     state = run.state._replace(count=run.state.count + 1)
     loop, xp, bare = state.fitted.loop, state.fitted.loop.xp, state.count <= 0
     loop.either(~bare, lambda: loop.tell(f"filtering, round {state.count}"), None)
+    drift, state = moves.refreshed(state)
     gain, state = moves.with_noise(setting, moves.with_substeps(setting, state))
+    fair = (state.count > 1) & (gain < _FAIR * sum(state.fitted.lengths))
+    state = state._replace(near=state.near | fair)
     state = state._replace(selection=moves.selection_at(setting, state, state.fitted))
     state = moves.with_unknowns(setting, state)
     state = loop.either(state.count == 2, lambda: moves.with_shape(setting, state), state)
@@ -88,7 +104,7 @@ def _round(setting: Setting, run: _Run) -> _Run:
     tolerance = selection.variance * (1 + 1e-4 * selection.problem.count)
     # Rivals of equal merit may take turns for ever; the sampler weighs them.
     familiar = (run.recent == selection.best.active[None]).all(axis=1).any()
-    quiet = ~bare & (gain < tolerance)
+    quiet = (state.count > 1) & (gain + drift < tolerance)
     arrived = quiet & familiar & (size / 2 < tolerance)
     # The sensitivities leave out the gain's own change, so a small step need not go downhill.
     slack = xp.where(bare, xp.inf, 2 * selection.variance - xp.minimum(promised, 0.0))
@@ -96,7 +112,7 @@ def _round(setting: Setting, run: _Run) -> _Run:
         ~arrived, lambda: moves.stepped(setting, state, slack), (np.False_, state)
     )
     stopped = quiet & ~moved
-    recent = xp.vstack([run.recent[1:], state.fitted.space.coefficients != 0])
+    recent = xp.vstack([run.recent[1:], state.fitted.coefficients != 0])
     return _Run(state._replace(settled=stopped & (size < 20 * tolerance)), recent, ~stopped)
 
 
@@ -114,13 +130,14 @@ def _noisier_input(setting: Setting, state: State) -> Proposal:
 
     No slope leads from that pair to the shorter story, so it is tried without the inputs' terms.
     """
-    loop, xp, space = state.fitted.loop, state.fitted.loop.xp, state.fitted.space
+    loop, xp = state.fitted.loop, state.fitted.loop.xp
     room = setting.limits.input_floor / setting.limits.input_level > _NOTICEABLE_SHRINK
     doubted, none = state.free.input & room, Proposal(state, np.False_)
 
     def without_gains() -> Proposal:
         levels = state.levels._replace(input=xp.where(doubted, _SOME_NOISE, state.levels.input))
-        fitted = state.fitted.replace(coefficients=xp.where(setting.gains, 0.0, space.coefficients))
+        coefficients = xp.where(setting.gains, 0.0, state.fitted.coefficients)
+        fitted = state.fitted.replace(coefficients=coefficients)
         rival = state._replace(fitted=fitted, offered=state.offered & ~setting.gains)
         followed, rival = moves.with_levels(setting, rival, levels, np.inf)
         return loop.either(followed, lambda: Proposal(rival, contested=np.True_), none)
@@ -149,7 +166,7 @@ def _weaker_actuator(setting: Setting, state: State) -> Proposal:
     return loop.either(doubted.any(), without_noise, none) if len(doubted) else none
 
 
-def _origins_and_diffusion(setting: Setting, state: State) -> Proposal:
+def origins_and_diffusion(setting: Setting, state: State) -> Proposal:
     # Only the shape of the terms tells a sensor's offset from a shifted equilibrium, so where
     # they are a mere curve fit, the sensor defines the origin.
     anchored = patchwork(setting, state.selection)[:, None] & setting.origins
@@ -157,4 +174,5 @@ def _origins_and_diffusion(setting: Setting, state: State) -> Proposal:
 
 
 # Each proposes a state for the rounds to settle from.
-STAGES = [_as_it_is, _another_shape, _weaker_actuator, _noisier_input, _origins_and_diffusion]
+RIVALS: list[Stage] = [_another_shape, _weaker_actuator, _noisier_input]
+STAGES: list[Stage] = [_as_it_is, *RIVALS, origins_and_diffusion]

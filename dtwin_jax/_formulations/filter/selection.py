@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._candidates import Unknown
+from ..._candidates import Candidate, unknowns_of
 from ..._kalman.arrays import Belief
 from ..._kalman.passes import Filter
 from ..._kalman.regression import Eliminated, eliminated, regression_of
@@ -19,18 +19,20 @@ _MOST_SEARCHES = 3
 
 
 class Priors(NamedTuple):
-    """Of what is fitted but not selected. An unknown that is uniform has the mean NaN."""
+    """Of the sizes of things. An unknown that is uniform has the mean NaN."""
 
     starts: Belief
     lower: Float[Any, " unknown"]
     upper: Float[Any, " unknown"]
     mean: Float[Any, " unknown"]
     spread: Float[Any, " unknown"]
+    precision: Float[Any, " candidate"]  # about 0, of a coefficient that has a usual size
 
     @classmethod
-    def of(cls, starts: Belief, unknowns: Sequence[Unknown]) -> "Priors":
-        table = np.array([(u.lower, u.upper, u.mean, u.spread) for u in unknowns], float)
-        return cls(starts, *table.reshape(-1, 4).T)
+    def of(cls, starts: Belief, candidates: Sequence[Candidate]) -> "Priors":
+        rows = [(u.lower, u.upper, u.mean, u.spread) for u in unknowns_of(candidates)]
+        lower, upper, mean, spread = np.array(rows, float).reshape(-1, 4).T
+        return cls(starts, lower, upper, mean, spread, np.array([c.spread**-2 for c in candidates]))
 
 
 class Selection(NamedTuple):
@@ -44,10 +46,11 @@ class Selection(NamedTuple):
     constraints: Constraints
     variance: Float[Any, ""]  # by which the likelihood is tempered
     best: Subset
+    surprise: Float[Any, ""]  # minus the log prior of the sizes of `best`
 
     @property
     def change(self) -> Float[Any, " candidate"]:
-        return self.best.coefficients - self.fitted.space.coefficients
+        return self.best.coefficients - self.fitted.coefficients
 
     def squares(self, share: float = 1.0) -> Any:
         """The sum of squared innovations that a share of the change would leave."""
@@ -64,7 +67,7 @@ class Selection(NamedTuple):
     def loss(self, variance: Any) -> Any:
         """The penalised misfit after the change, comparable between linearisations."""
         cost = self.best.explained / (2 * self.variance) - self.best.score
-        return (self.log_scale + self.squares() / 2) / variance + cost
+        return (self.log_scale + self.squares() / 2) / variance + cost + self.surprise
 
     def moved(self, change: Float[Any, " candidate"], share: Any, priors: Priors) -> Filter:
         """After a share of a change, with initial states and unknowns following; not tracked."""
@@ -73,7 +76,7 @@ class Selection(NamedTuple):
         mean = fitted.starts.mean + share * self.starts.change(xp.concatenate([change, nuisance]))
         unknowns = space.unknowns + share * nuisance[: len(space.unknowns)]
         return fitted.replace(
-            coefficients=space.coefficients + share * change,
+            coefficients=fitted.coefficients + share * change,
             unknowns=xp.clip(unknowns, priors.lower, priors.upper),
             starts=Belief(mean, fitted.starts.covariance),
         )
@@ -95,17 +98,22 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors) -> Selectio
     pull = xp.concatenate([xp.nan_to_num(priors.mean - space.unknowns), 0 * space.noise.input])
     spread = xp.concatenate([priors.spread, _INPUT_NOISE_DOUBT * space.noise.input + 1e-100])
     grams, nuisance = eliminated(grams, pull, spread)
-    gram, current, seen = grams.sum(axis=0), space.coefficients, fitted.gathered("seen")
+    gram, current, seen = grams.sum(axis=0), fitted.coefficients, fitted.gathered("seen")
     moment = gram[0, 1:] + gram[1:, 1:] @ current
     energy = gram[0, 0] + (gram[0, 1:] + moment) @ current
-    problem = RegressionProblem(gram[1:, 1:], moment, energy, 1.0 * seen.sum())
+
+    def problem_at(variance: Any) -> RegressionProblem:
+        """With the priors on sizes, which tempering must not widen."""
+        sized = gram[1:, 1:] + variance * xp.diag(priors.precision)
+        return RegressionProblem(sized, moment, energy, 1.0 * seen.sum())
+
     # Below this the sums of squares are lost in rounding.
     least = xp.fmax(1.0, 1e-13 * energy)
 
     def search(state: tuple[Any, Any, Subset]) -> tuple[Any, Any, Subset]:
         """The terms and the tempering depend on each other."""
         left, variance, best = state
-        best = most_probable(problem, constraints, variance, best.active, loop)
+        best = most_probable(problem_at(variance), constraints, variance, best.active, loop)
         change = best.coefficients - current
         measured = xp.fmax(tempering(grams[:-1], change, best.active, constraints.allowed), least)
         left = xp.where(xp.abs(xp.log(measured / variance)) < 0.2, 0, left - 1)
@@ -114,6 +122,8 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors) -> Selectio
     first = np.int64(_MOST_SEARCHES), least, Subset(current, least, least)
     _, variance, best = loop.repeat(lambda state: state[0] > 0, search, first)
     innovations = xp.where(seen, innovations, xp.nan)
+    sums = log_scale, gram, problem_at(variance)
+    surprise = priors.precision @ best.coefficients**2 / 2
     return Selection(
-        fitted, starts, nuisance, innovations, log_scale, gram, problem, constraints, variance, best
+        fitted, starts, nuisance, innovations, *sums, constraints, variance, best, surprise
     )

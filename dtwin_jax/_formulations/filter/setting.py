@@ -18,6 +18,7 @@ from ..._kalman.noise import Levels, Limits, noise_of
 from ..._kalman.passes import Filter
 from ..._kalman.segments import Segment
 from ..._loops import Eager, stacked
+from ..._measurement import Chain
 from ..._subsets import Constraints
 from ..._system import System, plausible_diffusion
 from ..task import Task
@@ -40,6 +41,7 @@ class Setting:
     step: Float[Any, ""]
     given_diffusion: Float[Any, " equation"]  # NaN where the user gave none
     gains: Bool[Any, " candidate"]  # the terms that are inputs
+    late: Bool[Any, " candidate"]
     place_costs: Float[Any, "place candidate"]  # see `places_of`
     origins: Bool[Any, "place candidate"]  # the offsets of that place's coordinates
     holders: Bool[Any, "unknown candidate"]
@@ -58,15 +60,19 @@ class State(NamedTuple):
     open_shapes: Bool[Any, " shape"]
     offered: Bool[Any, " candidate"]
     count: Int[Any, ""]  # of the round; terms are offered from 1
+    near: Bool[Any, ""]  # the fit is fair, so the late candidates are offered too
     settled: Bool[Any, ""]
     selection: Selection
 
 
-def prepared(task: Task, segments: Sequence[Segment]) -> tuple[Setting, State]:
+def prepared(
+    task: Task, segments: Sequence[Segment], chain: Chain | None = None, rough: Guess | None = None
+) -> tuple[Setting, State]:
     """From the records and the nominal model alone. The state has no path or selection yet."""
     model, sensors, candidates = task.model, task.observations.sensors, task.candidates
+    columns = [*candidates, *(chain.columns if chain else ())]
     series = [segment.series for segment in segments]
-    rough = guess(model, sensors, series)
+    rough = rough or guess(model, sensors, series)
     step = np.median(np.concatenate([np.diff(each.time) for each in series]))
     diffusion = plausible_diffusion(task.layout)
     levels, free, limits = _first_levels(task, segments, rough, len(diffusion))
@@ -75,18 +81,19 @@ def prepared(task: Task, segments: Sequence[Segment]) -> tuple[Setting, State]:
     firsts = [first_state(model, sensors, each.values, 0.0) for each in series]
     starts = stacked([Belief(mean, np.diag(rough.state_size**2)) for mean in firsts])
     cached = functools.cache(lambda name: [segment.blocks(name) for segment in segments])
-    places, costs = places_of(candidates)
+    places, costs = places_of(columns)
     setting = Setting(
-        constraints=Constraints.of(candidates),
-        priors=Priors.of(Belief(starts.mean, _WIDE**2 * starts.covariance), task.unknowns),
+        constraints=Constraints.of(columns),
+        priors=Priors.of(Belief(starts.mean, _WIDE**2 * starts.covariance), columns),
         limits=limits,
         rough=rough,
         step=step,
         given_diffusion=np.array([task.diffusion.get(name, np.nan) for name in model.equations]),
-        gains=np.array([c.is_change and str(c.expression) in model.inputs for c in candidates]),
+        gains=np.array([c.is_change and str(c.expression) in model.inputs for c in columns]),
+        late=np.array([column.late for column in columns]),
         place_costs=costs,
-        origins=np.array([[c.origin in place for c in candidates] for place in places]),
-        holders=np.array([[u in c.unknowns for u in task.unknowns] for c in candidates], bool).T,
+        origins=np.array([[c.origin in place for c in columns] for place in places]),
+        holders=np.array([[u in c.unknowns for u in task.unknowns] for c in columns], bool).T,
         scans=_scans(task.unknowns),
         fixed_substeps=task.substeps is not None,
         blocks=lambda number: cached(SHAPE_NAMES[number]),
@@ -99,14 +106,15 @@ def prepared(task: Task, segments: Sequence[Segment]) -> tuple[Setting, State]:
         SLACK * step / (task.substeps or math.ceil(rough.frequency * step / 0.3)),
     )
     return setting, State(
-        fitted=Filter(space, starts, None, tuple(map(len, series)), Eager(task.progress)),
+        fitted=Filter(space, starts, None, tuple(map(len, series)), Eager(task.progress), chain),
         levels=levels,
         free=free,
         narrower=starts.covariance,
         shape=np.int64(SHAPE_NAMES.index(shape)),
         open_shapes=np.full(len(SHAPES), bool(model.inputs) and not task.input_shape),
-        offered=np.ones(len(candidates), bool),
+        offered=np.ones(len(columns), bool),
         count=np.int64(-2),
+        near=np.False_,
         settled=np.False_,
         selection=None,  # pyright: ignore[reportArgumentType]
     )
@@ -116,7 +124,9 @@ def places_of(
     candidates: Sequence[Candidate],
 ) -> tuple[list[tuple[str, ...]], Float[np.ndarray, "place candidate"]]:
     """The sets of equations that terms act in, and each term's cost in its own."""
-    homes = [each.equations if isinstance(each, Term) else None for each in candidates]
+    homes = [
+        each.equations if isinstance(each, Term) and each.is_change else None for each in candidates
+    ]
     places = [place for place in dict.fromkeys(homes) if place]
     inside = [[home == place for home in homes] for place in places]
     return places, np.where(inside, [each.cost for each in candidates], 0.0)
@@ -142,9 +152,9 @@ def _first_levels(
     """
     layout, sensors = task.layout, task.observations.sensors
     sensor, sensor_free = _given(task.sensor_noise, list(sensors), rough.sensor_noise)
-    spectra = np.array([[(s.floor, s.level) for s in segment.spectra] for segment in segments])
-    spectra = spectra.reshape(len(segments), len(layout.inputs), 2)
-    floor, level = spectra[:, :, 0].min(axis=0), np.median(spectra[:, :, 1], axis=0)
+    spectra = np.array([[(s.floor, s.level, s.band) for s in each.spectra] for each in segments])
+    spectra = spectra.reshape(len(segments), len(layout.inputs), 3)
+    floor, (level, band) = spectra[:, :, 0].min(axis=0), np.median(spectra[:, :, 1:], axis=0).T
     on_input, input_free = _given(task.input_noise, layout.inputs, np.sqrt(floor))
     sensor_floor = (_CLEANEST * rough.sensor_size) ** 2
     size = np.log(0.1 * rough.force_size**2 / rough.frequency)
@@ -155,7 +165,7 @@ def _first_levels(
     share = np.where(input_free, np.where(level < 4 * floor, -4.0, 1.0), np.inf)
     levels = Levels(np.log(np.maximum(sensor**2, sensor_floor)), share, force)
     free = Levels(sensor_free, input_free, np.ones(force.shape, bool))
-    return levels, free, Limits(sensor_floor, np.minimum(on_input**2, floor), level)
+    return levels, free, Limits(sensor_floor, np.minimum(on_input**2, floor), level, band)
 
 
 def _given(

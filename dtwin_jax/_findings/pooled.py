@@ -1,0 +1,72 @@
+"""The posteriors of a formulation's regressions as one, and the model that stands for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._formulations.common import Part
+from .._loops import namespace
+from .._sampler import Posterior
+from .._subsets import labels, projected
+
+KEPT_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The posteriors of separate regressions, side by side."""
+
+    draws: Float[np.ndarray, "draw column"]
+    selected: Bool[np.ndarray, " column"]
+    values: Float[np.ndarray, " column"]
+    gram: Float[np.ndarray, "column column"]  # for errors of unit variance
+    moment: Float[np.ndarray, " column"]
+    cost: Float[np.ndarray, " column"]
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], posteriors: Sequence[Posterior], size: int) -> "Pooled":
+        count = posteriors[0].noise_variance.size
+        draws, gram = np.zeros((count, size)), np.zeros((size, size))
+        values, moment, cost = np.zeros((3, size))
+        for part, posterior in zip(parts, posteriors, strict=True):
+            own = posterior.coefficients.reshape(count, -1)
+            draws[:, part.columns], values[part.columns] = own, _values(own, part)
+            allowed, variance = part.constraints.allowed, posterior.noise_variance.mean()
+            usable = np.where(np.outer(allowed, allowed), part.problem.gram, 0.0)
+            gram[np.ix_(part.columns, part.columns)] = usable / variance
+            moment[part.columns] = np.where(allowed, part.problem.moment, 0.0) / variance
+            cost[part.columns] = part.constraints.cost
+        return cls(draws, values != 0, values, gram, moment, cost)
+
+    @property
+    def thinned(self) -> Float[np.ndarray, "kept column"]:
+        return self.draws[np.linspace(0, len(self.draws) - 1, KEPT_DRAWS).astype(int)]
+
+    def given(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Gram matrix and moment with the columns `held` fitted and projected out."""
+        return projected(self.gram, self.moment, held)[:2]
+
+
+def _values(draws: Float[np.ndarray, "draw column"], part: Part) -> Float[np.ndarray, " column"]:
+    """The changes are chosen first, so that doubt about a flaw does not decide among them."""
+    physical = np.broadcast_to(part.constraints.physical, draws.shape[1])
+    values = point_estimate(draws * physical[None])
+    alike = ((draws != 0) == (values != 0)[None])[:, physical].all(axis=1)
+    return values + point_estimate(draws[alike] * ~physical[None])
+
+
+def point_estimate(draws: Float[Any, "draw column"]) -> Float[Any, " column"]:
+    """The mean of the draws that hold exactly the terms with a probability above one half.
+
+    Where rivals share the probability, no such model may be plausible; the most visited one is.
+    """
+    xp, included = namespace(draws), draws != 0
+    usual = (included == (included.mean(axis=0, keepdims=True, dtype=float) > 0.5)).all(axis=1)
+    models = (included * labels(np.arange(draws.shape[1]))[None]).sum(axis=1)
+    ranked = xp.sort(models)
+    visits = xp.searchsorted(ranked, models, "right") - xp.searchsorted(ranked, models)
+    matches = xp.where(usual.sum() < visits.max() / 2, models == models[xp.argmax(visits)], usual)
+    return (1.0 * matches) @ draws / matches.sum()

@@ -1,0 +1,105 @@
+"""Regression rows for changes of the data themselves: of sensors' values, inputs and forces."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from . import kernels
+from .arrays import Belief, Linearisation, Slopes
+from .passes import Filter
+
+_FEWEST_COLUMNS = 16  # widths are this times a power of two, so that few programs are compiled
+
+
+def whitened_rows(
+    fitted: Filter, segment: int, slopes: Slopes, held: bool
+) -> Iterator[Float[np.ndarray, "sample sensor column"]]:
+    """For each block, by how much each column lowers the whitened innovations."""
+    count, size = slopes.values.shape[2], fitted.space.system.size
+    width = _FEWEST_COLUMNS * 2 ** max(int(np.ceil(np.log2(count / _FEWEST_COLUMNS))), 0)
+    belief = Belief(np.zeros((size, width)), fitted.starts.covariance[segment])
+    mean_inputs = slopes.inputs if held else _step_means(slopes.inputs)
+    forces = None if slopes.force is None else _legendre(slopes.force)
+    first = 0
+    for block, path in zip(fitted.blocks[segment], fitted.paths[segment], strict=True):
+        rows = slice(first, min(first + len(block.time), len(slopes.values)))
+        effects = _effects(
+            path,
+            slopes.values[rows],
+            (slopes.inputs[rows], mean_inputs[rows]),
+            None if forces is None else tuple(part[rows] for part in forces),
+        )
+        padding = (0, len(block.time) - len(effects[0])), (0, 0), (0, width - count)
+        padded = (np.pad(effect, padding) for effect in effects)
+        belief, white = kernels.whiten_given(fitted.space.noise, belief, block, path, *padded)
+        first += len(block.time)
+        yield np.asarray(white)[..., :count]
+
+
+def whitened_errors(fitted: Filter, segment: int) -> Float[np.ndarray, "sample sensor"]:
+    """The innovations themselves, without the cost of the terms' columns."""
+    size, errors = fitted.space.system.size, []
+    belief = Belief(np.zeros((size, _FEWEST_COLUMNS)), fitted.starts.covariance[segment])
+    for block, path in zip(fitted.blocks[segment], fitted.paths[segment], strict=True):
+        # The innovations hold the filter's own corrections, which the kernel would make again.
+        joint = np.concatenate([path.transition, path.disturbance], axis=2)
+        carried = joint[..., : path.correction.shape[1]] @ np.asarray(path.correction)[..., None]
+        columns = (np.asarray(path.innovation)[..., None], carried)
+        padded = (np.pad(each, ((0, 0), (0, 0), (0, _FEWEST_COLUMNS - 1))) for each in columns)
+        belief, white = kernels.whiten_given(fitted.space.noise, belief, block, path, *padded)
+        errors.append(np.asarray(white)[..., 0])
+    return np.concatenate(errors)[: fitted.lengths[segment]]
+
+
+def _effects(
+    path: Linearisation,
+    values: np.ndarray,
+    inputs: tuple[np.ndarray, ...],
+    forces: tuple[np.ndarray, ...] | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """On the sensors and on the next state. The disturbances are in the kernels' order."""
+    observation, disturbance = (
+        np.asarray(part)[: len(values)] for part in (path.observation, path.disturbance)
+    )
+    size, count = disturbance.shape[1], inputs[0].shape[1]
+    felt = observation[..., size:]
+    by_sensor, by_state = -values, disturbance[..., :count] @ inputs[1]
+    if felt.shape[2]:
+        by_sensor = by_sensor + felt[..., :count] @ inputs[0]
+    if forces is not None:
+        _, steady, ramp = np.split(disturbance[..., count:], 3, axis=2)
+        own = slice(forces[0].shape[1])  # hidden loads' equations come last
+        by_state += steady[..., own] @ forces[1] + ramp[..., own] @ forces[2]
+        if felt.shape[2]:
+            by_sensor = by_sensor + felt[..., count:][..., own] @ forces[0]
+    return by_sensor, by_state
+
+
+def _step_means(samples: np.ndarray) -> np.ndarray:
+    """Of the cubic through each step's four nearest samples."""
+    wide = np.pad(samples, ((1, 2), (0, 0), (0, 0)), "edge")
+    return (13 * (wide[1:-2] + wide[2:-1]) - wide[:-3] - wide[3:]) / 24
+
+
+def _legendre(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Over each step: the first value, the mean, and the weight of a ramp of unit variance."""
+    rise = np.diff(samples, axis=0, append=samples[-1:])
+    return samples, _step_means(samples), rise / np.sqrt(12)
+
+
+def with_columns(
+    white: kernels.Whitened, rows: Float[np.ndarray, "sample sensor added"], place: int
+) -> Float[np.ndarray, "part column column"]:
+    """A block's Gram matrices, with the columns of `rows` put in before the column `place`."""
+    grams, added = np.asarray(white.grams), rows.shape[2]
+    parts, width = grams.shape[:2]
+    own, rows = np.asarray(white.rows).reshape(parts, -1, width), rows.reshape(parts, -1, added)
+    cross = rows.transpose(0, 2, 1) @ np.concatenate([own[..., :place], rows, own[..., place:]], 2)
+    whole, new = np.empty((parts, width + added, width + added)), slice(place, place + added)
+    spans = (slice(place), slice(place)), (slice(place + added, None), slice(place, None))
+    for to_rows, from_rows in spans:
+        for to_columns, from_columns in spans:
+            whole[:, to_rows, to_columns] = grams[:, from_rows, from_columns]
+    whole[:, new], whole[:, :, new] = cross, cross.transpose(0, 2, 1)
+    return whole

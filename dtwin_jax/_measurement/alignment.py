@@ -1,0 +1,157 @@
+"""What no slope leads to: a reversed channel, a delay of many samples, and feedback."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import signal
+
+from .._kalman.arrays import Slopes
+from .._kalman.passes import Filter
+from .._kalman.signals import whitened_errors, whitened_rows
+from .calibration import Gain
+from .chain import Chain
+from .channels import SHORTEST, Channel
+from .correction import Correction
+from .delay import InputDelay
+from .offers import Offers
+from .response import Response
+
+_CLEAR = 6.0  # a score that chance does not give, at any lag
+_BETTER = 1.5  # times the match without a shift; nearer than that, the slope leads there
+_NEARLY = 0.9  # of the best match: a periodic signal has many, and the nearest is taken
+_LAGS, _HORIZON = 8, 4  # samples
+_LEAK = 0.5  # of the machine's own response, in the opposite direction
+
+
+class _Match(NamedTuple):
+    gain: float
+    channel: Channel
+    lag: int  # by which the channel is late
+    reversed: bool
+
+
+def realignments(offers: Offers, chain: Chain, fitted: Filter) -> Iterator[Chain]:
+    """Chains in which the channel that agrees least with the others is shifted or reversed.
+
+    The filter's whitened errors are a sum of one part per channel. Where the model is right they
+    cancel, so a part is best moved to where it correlates most negatively with the rest.
+    """
+    channels = offers.channels
+    stretch = max(chain.corrected, key=lambda each: len(each.time))
+    count, recorded = len(stretch.time), channels.recorded
+    if len(recorded) < 2 or count < SHORTEST:
+        return
+    values = np.zeros((*stretch.values.shape, len(recorded)))
+    inputs = np.zeros((*stretch.inputs.shape, len(recorded)))
+    for column, channel in enumerate(recorded):
+        table = values if channel.role == "values" else inputs
+        table[:, channel.index, column] = stretch.read(channel).mean() - stretch.read(channel)
+    slopes = Slopes(values, inputs, None)
+    parts = np.concatenate(list(whitened_rows(fitted, stretch.number, slopes, chain.held)))[:count]
+    errors = whitened_errors(fitted, stretch.number)
+    lone = len(channels.sensors) == 1
+    matches = [
+        _match(channel, parts[..., column], errors)
+        for column, channel in enumerate(recorded)
+        if channel.regular and (channel.role == "values" or not lone or len(channels.inputs) > 1)
+    ]
+    matches = sorted(filter(None, matches), key=lambda match: -match.gain)
+    if matches and len(recorded) == 2:
+        # Of two channels, either may be the reversed one.
+        best, (other,) = matches[0], set(recorded) - {matches[0].channel}
+        late = best if best.lag >= 0 or lone else _Match(0, other, -best.lag, best.reversed)
+        (other,) = set(recorded) - {late.channel}
+        options = [(late, late.channel), (late, other)] if best.reversed else [(late, other)]
+    else:
+        options = [(match, match.channel) for match in matches[:1]]
+    for match, flipped in options:
+        corrections = _shifted(chain.corrections, match.channel, match.lag * stretch.step)
+        if match.reversed and offers.declared.sought(flipped.name, "gain"):
+            corrections.append(Gain(flipped, -2.0))
+        if corrections != list(chain.corrections):
+            yield chain.having(corrections)
+
+
+def _match(
+    channel: Channel, part: Float[np.ndarray, "sample sensor"], errors: np.ndarray
+) -> _Match | None:
+    # The first samples only find the initial state.
+    part, rest = (each[_LAGS:] - each[_LAGS:].mean(axis=0) for each in (part, errors - part))
+    count = len(part)
+    match = -signal.fftconvolve(part, rest[::-1], axes=0).sum(axis=1)
+    lags = np.arange(len(match)) - (count - 1)
+    near = np.abs(lags) <= count // 4
+    match, lags, unmoved = match[near], lags[near], match[count - 1]
+    chance = np.sqrt(((part**2).sum(axis=0) * (rest**2).mean(axis=0)).sum())
+    peaks = np.abs(match) >= _NEARLY * np.abs(match).max()
+    peaks[1:-1] &= (np.abs(match[1:-1]) >= np.abs(match[:-2])) & (
+        np.abs(match[1:-1]) >= np.abs(match[2:])
+    )
+    best = int(np.argmin(np.where(peaks, np.abs(lags), np.inf)))
+    size = abs(match[best])
+    smaller = min((part**2).sum(), (rest**2).sum())
+    if not size > max(_BETTER * unmoved, _CLEAR * chance, smaller / 4):
+        return None
+    return _Match(size - unmoved, channel, int(lags[best]), bool(match[best] < 0))
+
+
+def _shifted(corrections: tuple[Correction, ...], channel: Channel, lag: float) -> list[Correction]:
+    def shifted(each: Correction) -> Correction:
+        if each.channel != channel or not lag:
+            return each
+        if isinstance(each, InputDelay) and each.estimated:
+            return each.later(lag if channel.role == "values" else -lag)
+        if isinstance(each, Response) and 1 in each.powers:
+            return dataclasses.replace(each, known_delay=each.known_delay + lag)
+        return each
+
+    return list(map(shifted, corrections))
+
+
+def under_feedback(offers: Offers, chain: Chain, fitted: Filter) -> bool:
+    """Whether the sensors' news of each instant is in the inputs of that instant.
+
+    An input moves a sensor in the direction that the model says. A controller that holds the
+    machine steady answers in the opposite one, and far faster than the machine could.
+    """
+    stretch = max(chain.corrected, key=lambda each: len(each.time))
+    sensors, count = stretch.values.shape[1], len(stretch.time)
+    table = np.hstack([stretch.values, stretch.inputs])
+    if not offers.channels.inputs or count < SHORTEST or not table.std(axis=0).all():
+        return False
+    sizes, lags = table.std(axis=0), min(_LAGS, count // (8 * table.shape[1]))
+    table = (table - table.mean(axis=0)) / sizes
+    if lags < 2:
+        return False
+    past = np.hstack([table[lags - k : count - k] for k in range(1, lags + 1)])
+    gram = past.T @ past + 1e-9 * count * np.eye(past.shape[1])
+    news = table[lags:] - past @ np.linalg.solve(gram, past.T @ table[lags:])
+    covariance = news.T @ news / len(news)
+    spreads = np.sqrt(np.diag(covariance)) + 1e-300
+    cross = covariance[:sensors, sensors:]
+    scores = cross / np.outer(spreads[:sensors], spreads[sensors:]) * np.sqrt(len(news))
+    slopes = cross / spreads[None, sensors:] ** 2 * np.outer(sizes[:sensors], 1 / sizes[sensors:])
+    first, largest = _responses(fitted)
+    leaks = (slopes * np.sign(first) < -_LEAK * largest) & (np.abs(scores) > _CLEAR)
+    complete = stretch.seen.mean(axis=0) > 0.9
+    return bool((leaks & complete[:, None] & (spreads[None, sensors:] > 1e-3)).any())
+
+
+def _responses(fitted: Filter) -> tuple[np.ndarray, np.ndarray]:
+    """Of each sensor to a pulse of each input: at once or one step later, and the largest soon."""
+    transition, disturbance, observation = (
+        np.median(fitted.gathered(name)[:1000], axis=0)
+        for name in ("transition", "disturbance", "observation")
+    )
+    size, inputs = len(transition), len(fitted.space.noise.input)
+    state, responses = disturbance[:, :inputs], []
+    for _ in range(_HORIZON):
+        responses.append(observation[:, :size] @ state)
+        state = transition @ state
+    if observation.shape[1] > size:
+        direct = observation[:, size : size + inputs]
+        responses[0] = np.where(np.abs(direct) > np.abs(responses[0]), direct, responses[0])
+    return responses[0], np.abs(responses).max(axis=0)

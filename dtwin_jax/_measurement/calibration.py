@@ -1,0 +1,77 @@
+"""A channel that is reversed, has a known gain, or wraps around."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._surroundings import Fault, Load
+from .channels import Channel, Stretch, filled
+from .correction import RAW, Correction, Draws, Values
+
+_PERIODS = (math.tau, 360.0)
+
+
+@dataclass(frozen=True)
+class Gain(Correction):
+    channel: Channel
+    excess: float  # -2 reverses it
+    kind = "gain"
+
+    @property
+    def stage(self) -> int:
+        return RAW
+
+    def applied(self, stretch: Stretch, values: Values) -> Stretch:
+        return stretch.mapped(self.channel, lambda samples: samples / (1 + self.excess))
+
+    def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
+        return [self.fault(1.0, self.excess)]
+
+
+@dataclass(frozen=True)
+class Wrap(Correction):
+    """The turn is taken in which the angle is nearest to 0 most of the time."""
+
+    channel: Channel
+    period: float
+    kind = "wrap"
+
+    @property
+    def stage(self) -> int:
+        return RAW
+
+    def applied(self, stretch: Stretch, values: Values) -> Stretch:
+        samples, known = stretch.read(self.channel).copy(), _known(stretch, self.channel)
+        if not known.any():
+            return stretch
+        samples[known] = np.unwrap(samples[known], period=self.period)
+        samples -= self.period * np.round(np.median(samples[known]) / self.period)
+        whole = filled(stretch.time, samples, known)
+        return stretch.written(self.channel.role, self.channel.index, whole)
+
+    def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
+        return [self.fault(1.0, self.period)]
+
+
+def _known(stretch: Stretch, channel: Channel) -> np.ndarray:
+    sensor = channel.role == "values"
+    return stretch.seen[:, channel.index] if sensor else np.ones(len(stretch.time), bool)
+
+
+def wrap_of(stretches: list[Stretch], channel: Channel) -> Wrap | None:
+    """An angle stays within one turn, and its only large steps are nearly whole turns."""
+    runs = [stretch.read(channel)[_known(stretch, channel)] for stretch in stretches]
+    samples, steps = np.concatenate(runs), np.abs(np.concatenate([np.diff(run) for run in runs]))
+    if len(np.unique(samples)) < 20:  # a switch jumps too
+        return None
+    for period in _PERIODS:
+        jumps, usual = steps > period / 2, steps[steps <= period / 2]
+        if jumps.any() and jumps.mean() < 0.3 and np.ptp(samples) < 1.15 * period:
+            # Across the seam it moves as it does elsewhere.
+            across, largest = np.abs(steps[jumps] - period), usual.max()
+            moving = np.quantile(usual, 0.99) < period / 4 and across.max() <= 1.5 * largest
+            one_turn = min(abs(samples.min()), abs(samples.min() + period / 2)) <= 3 * largest
+            if moving and one_turn:
+                return Wrap(channel, period)
+    return None

@@ -1,0 +1,202 @@
+"""Samples that are spikes or were clipped.
+
+The samples alone only make them suspects, since a machine can knock or hit a stop. A sensor's are
+left out until the fitted model has had its say. An input's are a column of the regression.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import linalg, ndimage, signal
+
+from .._surroundings import Fault, Load
+from .channels import SHORTEST, Channel, Stretch, filled
+from .correction import RAW, Coefficient, Correction, Draws, Values, present
+
+Rows = Bool[np.ndarray, " sample"]
+
+_MEMORY = 8  # samples from which each is predicted
+_SPIKE = 8.0  # in deviations; normal noise never gives it
+_LEAST_SPIKE = 0.1  # of the channel's size
+_MOST_SPIKES, _MOST_CLIPPED = 0.02, 0.5  # shares of the samples
+_MOST_PILED = 0.15  # at a limit that is blurred by noise; a longer stay is a plateau
+_REPAIR_COST = -1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Suspects(Correction):
+    channel: Channel
+    reason: str
+    rows: tuple[Rows, ...]  # in each stretch
+    limits: dict[str, float] = field(default_factory=dict)
+    declared: bool = False
+
+    @property
+    def stage(self) -> int:
+        return RAW
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        column = Coefficient(self.channel, self.reason, 0, _REPAIR_COST, 1)
+        return (column,) * (self.channel.role == "inputs" and not self.declared)
+
+    def nudges(self, stretch: Stretch, values: Values) -> Values:
+        return np.ones(1)
+
+    def applied(self, stretch: Stretch, values: Values) -> Stretch:
+        channel, rows = self.channel, self.rows[stretch.number]
+        if not rows.any():
+            return stretch
+        samples = stretch.read(channel)
+        if channel.role == "values":
+            seen = stretch.seen[:, channel.index] & ~rows
+            stretch = stretch.written("values", channel.index, filled(stretch.time, samples, seen))
+            return stretch.written("seen", channel.index, seen)
+        share = values[0] if len(values) else 1.0
+        repaired, variance = _interpolated(samples, rows)
+        gap = stretch.gap[:, channel.index] + min(share, 1.0) ** 2 * variance
+        return stretch.added(channel, share * (repaired - samples)).written(
+            "gap", channel.index, gap
+        )
+
+    def confirmed(
+        self, before: Sequence[Stretch], after: Sequence[Stretch], predicted: Sequence[np.ndarray]
+    ) -> bool:
+        """Whether the model expects something else than a sensor's suspects show."""
+        index, beyond, lost = self.channel.index, [], 0
+        for rows, recorded, corrected, own in zip(self.rows, before, after, predicted, strict=True):
+            if not rows.any():
+                continue
+            expected, seen = own[:, index], corrected.seen[:, index]
+            scatter = 1.5 * np.median(np.abs(corrected.values[:, index] - expected)[seen])
+            # What the corrections did to the filled hole, they would do to the suspect.
+            shift = _lag(recorded.seen[:, index] & ~rows, seen)
+            there = (np.flatnonzero(rows) - shift).clip(0, len(rows) - 1)
+            samples = recorded.read(self.channel)
+            excess = (samples - filled(recorded.time, samples, recorded.seen[:, index] & ~rows))[
+                rows
+            ]
+            errors = corrected.values[there, index] + excess - expected[there]
+            if self.reason == "clipping":
+                errors = -errors * np.sign(samples[rows] - np.median(samples))
+            beyond.append(errors / max(scatter, 1e-300))
+            lost += rows.sum()
+        if not lost:
+            return True
+        scores = np.concatenate(beyond)
+        if self.reason == "clipping":
+            return bool(scores.mean() > max(0.5, 3 / np.sqrt(lost)))
+        return bool(np.median(np.abs(scores)) > 3)
+
+    def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
+        rows = np.concatenate(self.rows)
+        size = rows.mean() if self.reason == "clipping" else rows.sum()
+        pip = present(draws)[0] if len(values) else 1.0
+        return [self.fault(pip, size, self.reason, **self.limits)]
+
+
+def _lag(before: Rows, after: Rows) -> int:
+    """By how many samples a pattern of holes has moved to the left."""
+    overlap = signal.correlate(1.0 - before, 1.0 - after, method="fft")
+    lags = np.arange(len(overlap)) - (len(after) - 1)
+    return int(lags[np.argmax(overlap - 1e-3 * np.abs(lags))])
+
+
+def _predictor(samples: np.ndarray) -> Float[np.ndarray, " lag"]:
+    """The filter that leaves the errors of a linear prediction."""
+    lagged = np.lib.stride_tricks.sliding_window_view(samples, _MEMORY + 1)
+    gram = lagged.T @ lagged
+    ridge = 1e-10 * gram[0, 0] * np.eye(_MEMORY) + 1e-300
+    return np.append(1.0, -np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])[::-1])
+
+
+def _interpolated(samples: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The likeliest values at `rows` given all the others, and their variances."""
+    mean, holes = samples[~rows].mean(), np.flatnonzero(rows)
+    result = filled(np.arange(len(rows), dtype=float), samples - mean, ~rows)
+    variance = np.zeros(len(rows))
+    for _ in range(2):
+        predictor = _predictor(result)
+        scatter = np.mean(np.convolve(result, predictor, "valid") ** 2)
+        weights = np.convolve(predictor, predictor[::-1])
+        pull = np.convolve(np.where(rows, 0.0, result), weights, "same")
+        # Holes further apart than the memory do not affect each other.
+        for group in np.split(holes, np.flatnonzero(np.diff(holes) > _MEMORY) + 1):
+            for own in np.array_split(group, -(-len(group) // 200)):
+                apart = np.abs(own[:, None] - own[None]).clip(max=_MEMORY + 1)
+                inverse = linalg.pinvh(np.append(weights[_MEMORY:], 0.0)[apart])
+                result[own], variance[own] = -inverse @ pull[own], scatter * np.diag(inverse)
+    return result + mean, variance
+
+
+def _surprises(samples: np.ndarray) -> np.ndarray:
+    """How far each sample is from what its neighbours on both sides suggest."""
+    centred = samples - samples.mean()
+    predictor = _predictor(centred)
+    weights = np.convolve(predictor, predictor[::-1])
+    wide = np.pad(centred, _MEMORY, "reflect", reflect_type="odd")
+    return np.convolve(wide, weights / weights[_MEMORY], "valid")
+
+
+def _spikes(samples: np.ndarray, size: float) -> Rows:
+    rows, cleaned = np.zeros(len(samples), bool), samples
+    # A step or an edge passes through a running median, and a spike does not.
+    apart = np.abs(samples - ndimage.median_filter(samples, 5, mode="nearest"))
+    for _ in range(4):
+        surprise = np.abs(_surprises(cleaned))
+        usual = 1.5 * np.maximum(ndimage.median_filter(surprise, 51), np.median(surprise))
+        new = ~rows & (surprise > np.maximum(_SPIKE * usual, _LEAST_SPIKE * size))
+        new &= apart > surprise / 2
+        new &= surprise * new == ndimage.maximum_filter(surprise * new, 2 * _MEMORY + 1)
+        new[:2] = new[-2:] = False
+        if not new.any() or (rows | new).mean() > _MOST_SPIKES:
+            break
+        rows = rows | new
+        cleaned = _interpolated(samples, rows)[0]
+    return rows
+
+
+def spikes_of(stretches: Sequence[Stretch], channel: Channel) -> Suspects | None:
+    rows = [np.zeros(len(stretch.time), bool) for stretch in stretches]
+    for own, stretch in zip(rows, stretches, strict=True):
+        if len(own) >= SHORTEST:
+            own |= _spikes(stretch.read(channel), channel.size) & _seen(stretch, channel)
+    return Suspects(channel, "spikes", tuple(rows)) if any(map(np.any, rows)) else None
+
+
+def _seen(stretch: Stretch, channel: Channel) -> Rows:
+    sensor = channel.role == "values"
+    return stretch.seen[:, channel.index] if sensor else stretch.gap[:, channel.index] == 0
+
+
+def clipped_at(
+    stretches: Sequence[Stretch], channel: Channel, limits: dict[str, float], declared: bool = False
+) -> Suspects | None:
+    lower, upper = limits.get("lower", -np.inf), limits.get("upper", np.inf)
+    rows = tuple(
+        _seen(each, channel) & ((each.read(channel) <= lower) | (each.read(channel) >= upper))
+        for each in stretches
+    )
+    share = np.concatenate(rows).mean()
+    fair = share > 0 and (declared or share < _MOST_CLIPPED) and not any(map(np.all, rows))
+    return Suspects(channel, "clipping", rows, limits, declared) if fair else None
+
+
+def clipping_of(stretches: Sequence[Stretch], channel: Channel) -> Suspects | None:
+    """Samples pile up at a limit: exactly, or within the noise that was added afterwards."""
+    samples = np.concatenate([each.read(channel)[_seen(each, channel)] for each in stretches])
+    if len(np.unique(samples)) < 20:
+        return None
+    longest = max(stretches, key=lambda stretch: len(stretch.time))
+    band, limits = 9 * np.median(np.abs(_surprises(longest.read(channel)))), {}  # 6 deviations
+    for name, sign in (("lower", -1), ("upper", 1)):
+        levels, counts = np.unique(sign * samples, return_counts=True)
+        top, both = (counts[levels > levels[-1] - width].sum() for width in (band, 2 * band))
+        if counts[-1] >= 3 * counts[-4:-1].max():
+            limits[name] = float(sign * levels[-1])
+        # Even a sine, which lingers at its peaks, has under twice as many in the last band.
+        elif 3 * max(both - top, 4) < top < _MOST_PILED * len(samples) and band < channel.size / 2:
+            limits[name] = float(sign * (levels[-1] - band))
+    return clipped_at(stretches, channel, limits) if limits else None

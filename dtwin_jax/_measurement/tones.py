@@ -1,0 +1,135 @@
+"""Hum in a channel, and periodic loads."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from .._lines import NEAR, line_near, periodogram
+from .._surroundings import Fault, Load
+from .channels import Channel, Channels, Stretch
+from .correction import ADDED, RAW, Coefficient, Correction, Draws, Values, present
+
+# On one linear sensor, hum and a load are the same. The frequency then says which it is called.
+LIKELY, _UNLIKELY = -2.0, 1.5
+_MAINS = np.outer([50, 60], [1, 2, 3, 5]).ravel()
+_MOST_LINES = 3  # at a time, in one sensor
+_NEIGHBOURS = 101  # Fourier lines that give the floor
+_SURPRISE = 9.0  # in log-likelihood, over the highest peak that noise gives
+_LEAST_SHARE = 0.01  # of the errors' variance; a periodic input leaves many weaker lines
+
+
+@dataclass(frozen=True)
+class Tone(Correction):
+    """In one stretch: the weights of a cosine and a sine, and a shift of the frequency."""
+
+    channel: Channel
+    number: int
+    frequency: float
+    cost: float
+    kind = "tone"
+
+    @property
+    def stage(self) -> int:
+        return RAW if self.channel.role == "inputs" else ADDED
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return tuple(
+            Coefficient(self.channel, self.kind, (self.number, self.frequency, k), cost)
+            for k, cost in enumerate((self.cost, self.cost, LIKELY))
+        )
+
+    def acts(self, values: Values) -> bool:
+        return bool(values[:2].any())
+
+    def nudges(self, stretch: Stretch, values: Values) -> Values:
+        duration = len(stretch.time) * stretch.step
+        return np.array([self.channel.size, self.channel.size, 1e-4 / duration])
+
+    def applied(self, stretch: Stretch, values: Values) -> Stretch:
+        if stretch.number != self.number:
+            return stretch
+        angle = (self.frequency + values[2]) * stretch.centred_time
+        wave = values[0] * np.cos(angle) + values[1] * np.sin(angle)
+        return stretch.added(self.channel, wave if self.channel.role == "force" else -wave)
+
+    def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
+        (pip, draws), frequency = present(draws[:, :2]), float(self.frequency + values[2])
+        if self.channel.role != "force":
+            return [self.fault(pip, np.hypot(*draws.T), frequency=frequency / (2 * np.pi))]
+        middle = float(stretch.time[0] - stretch.centred_time[0])
+        sizes = {
+            "amplitude": math.hypot(*values[:2]),
+            "frequency": frequency / (2 * np.pi),
+            "phase": math.remainder(
+                -math.atan2(values[1], values[0]) - frequency * middle, math.tau
+            ),
+        }
+        return [Load(self.channel.name, self.kind, pip, sizes)]
+
+
+def tones_in(
+    stretch: Stretch, channels: Channels, sensor: Channel, errors: Float[np.ndarray, " sample"]
+) -> Iterator[Tone]:
+    """For each sharp line in a sensor's whitened errors, the places that it may come from."""
+    for angle in _lines(errors, len(channels.sensors)):
+        frequency, index = angle / stretch.step, round(angle * len(errors) / math.tau)
+        powers = [periodogram(stretch.read(source)) for source in channels.inputs]
+        if any(_harmonic_of(power, angle * len(errors) / math.tau) for power in powers):
+            continue  # the machine's own answer to a sine
+        carriers = [
+            source
+            for source, power in zip(channels.inputs, powers, strict=True)
+            if power[index - 1 : index + 2].max() > 12 * _floor(power)[index]
+        ]
+        mains = _is_mains(frequency / math.tau, stretch.step, len(errors))
+        costs = dict.fromkeys(carriers, LIKELY)
+        if mains or not carriers:
+            costs[sensor] = LIKELY if mains else _UNLIKELY
+        if not carriers:
+            costs |= dict.fromkeys(channels.equations, _UNLIKELY if mains else LIKELY)
+        for channel, cost in costs.items():
+            yield Tone(channel, stretch.number, frequency, cost)
+
+
+def _floor(power: np.ndarray) -> np.ndarray:
+    return np.asarray(ndimage.median_filter(power, _NEIGHBOURS, mode="mirror")) / math.log(2)
+
+
+def _lines(errors: Float[np.ndarray, " sample"], sensors: int) -> Iterator[float]:
+    """In radians per sample. A narrow hump is no line: a sinusoid leaves most of it."""
+    power = periodogram(errors)
+    floor, total, open_ = _floor(power) + 1e-300, power.sum(), np.ones(len(power), bool)
+    open_[:NEAR] = open_[-2:] = False
+    for _ in range(_MOST_LINES):
+        index = int(np.argmax(np.where(open_, power / floor, 0.0)))
+        near = slice(index - NEAR, index + NEAR + 1)
+        if power[index] < floor[index] * (math.log(len(power) * sensors) + _SURPRISE):
+            return
+        line, open_[near] = line_near(errors, index), False
+        sharp = line.left < max(0.05, 2.5 * floor[near].sum() / power[near].sum())
+        if sharp and power[near].sum() > _LEAST_SHARE * total:
+            yield line.frequency
+            errors = errors - line.fit
+            power = periodogram(errors)
+
+
+def _harmonic_of(power: np.ndarray, place: float) -> bool:
+    peak = int(np.argmax(power))
+    near = slice(max(peak - 2, 0), peak + 3)
+    if peak < 2 or power[near].sum() < 0.5 * power.sum():
+        return False
+    base = np.arange(len(power))[near] @ power[near] / power[near].sum()
+    multiple = round(place / base)
+    return multiple > 0 and abs(place - multiple * base) < 1 + multiple / 4
+
+
+def _is_mains(cycles: float, step: float, count: int) -> bool:
+    """Also where sampling has folded it. Grids hold their frequency to 0.4%."""
+    folded = np.abs(np.remainder(_MAINS + 0.5 / step, 1 / step) - 0.5 / step)
+    plausible = _MAINS * step < 2
+    return bool(np.any(plausible & (np.abs(folded - cycles) < 0.004 * _MAINS + 1 / (count * step))))
