@@ -15,6 +15,7 @@ _COST, _INPUT_COST = 0.0, 1.5
 # The slope at a corner of 0 is all random walk, so the first column is the effect of this corner,
 # as a share of the signal's frequency.
 _FIRST_CORNER = 0.1
+_USUAL = 0.3  # in the same terms; no one measures far below a sensor's corner
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,9 @@ class HighPass(Correction):
     def coefficients(self) -> tuple[Coefficient, ...]:
         cost = _COST + _INPUT_COST * (self.channel.role == "inputs")
         signs = (int(self.source is None), 1)[: self.order]
-        late = self.channel.role == "inputs"
+        usual = _USUAL * self.channel.frequency
         return tuple(
-            Coefficient(
-                self.channel, self.kind, k, cost, sign, late, self.channel.frequency ** (k + 1)
-            )
+            Coefficient(self.channel, self.kind, k, cost, sign, True, usual ** (k + 1))
             for k, sign in enumerate(signs)
         )
 
@@ -90,6 +89,7 @@ class HighPass(Correction):
         if stretch.free and stretch.free.missed[index] < 1:
             run = stretch.free.values[:, index] - stretch.free.offsets[index]
             offset, missed = stretch.free.offsets[index], stretch.free.missed[index]
+        missed *= self.source is None  # on a lone sensor, the load's colour takes care of it
         errors = stretch.read(channel) - offset - run + steady(run)
         # Each error keeps its own weight of 1, so that the noise is not rescaled.
         errors = (errors + missed * steady(errors)) / (1 + missed * lost[0][0])

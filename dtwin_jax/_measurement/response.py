@@ -68,8 +68,8 @@ class Response(Correction):
         return bool(self.known_delay or self.known_filter or self.margin or values.any())
 
     def looks_back(self, values: Values) -> bool:
-        weakens = self.known_filter or values[np.remainder(self.powers, 2) == 0].any()
-        return self.channel.role == "values" and bool(weakens)
+        filters = self.known_filter or values[np.greater(self.powers, 1)].any()
+        return self.channel.role == "values" and bool(filters)
 
     def nudges(self, stretch: Stretch, values: Values) -> Values:
         return np.where(np.equal(self.powers, 1), 1e-4 * stretch.step, 1e-5)
@@ -90,7 +90,7 @@ class Response(Correction):
             return stretch
         whole = round(self.known_delay / step)
 
-        def logarithm(frequency: np.ndarray) -> np.ndarray:
+        def logarithm(frequency: np.ndarray, values: Values = values) -> np.ndarray:
             total = values @ self._shapes(frequency)
             total -= 1j * frequency * (self.known_delay - whole * step)
             if self.known_filter:
@@ -99,9 +99,13 @@ class Response(Correction):
             total *= passband(channel, step, frequency)
             return total.real.clip(-_MOST_BOOST, _MOST_BOOST) + 1j * total.imag
 
+        def phase(frequency: np.ndarray) -> np.ndarray:
+            # A lone sensor's noise, shifted, would pass for evidence of the shift.
+            return 1j * logarithm(frequency, values * (self.source is None)).imag
+
         if channel.role == "inputs":
             return stretch.mapped(channel, _filter(step, lambda f: np.exp(-logarithm(f))))
-        stretch = stretch.mapped(channel, _filter(step, lambda f: np.exp(-1j * logarithm(f).imag)))
+        stretch = stretch.mapped(channel, _filter(step, lambda f: np.exp(-phase(f))))
         seen, rows = stretch.seen[:, channel.index], np.arange(count) + whole
         if self.margin:  # a filled hole spills into its neighbours
             seen = np.asarray(ndimage.binary_erosion(seen, border_value=1))
@@ -110,7 +114,7 @@ class Response(Correction):
         seen = seen[rows] & inside
         stretch = stretch.written("values", channel.index, stretch.read(channel)[rows])
         if stretch.free is not None and self.looks_back(values):
-            lost = _filter(step, lambda f: 1 - np.exp(logarithm(f).real))
+            lost = _filter(step, lambda f: 1 - np.exp(logarithm(f) - phase(f)))
             stretch = stretch.added(channel, lost(stretch.free.values[:, channel.index]))
         return stretch.written("seen", channel.index, seen)
 

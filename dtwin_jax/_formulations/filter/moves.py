@@ -40,7 +40,7 @@ def with_input_shape(setting: Setting, fitted: Filter, shape: Any) -> Filter:
 def refreshed(state: State) -> tuple[Any, State]:
     """With the corrections given the model's free run, and how far that moved the misfit."""
     fitted = state.fitted
-    if not isinstance(fitted.data, Chain) or state.count < 2:
+    if not isinstance(fitted.data, Chain) or not state.near:
         return 0.0, state
     new = fitted.replace(data=fitted.data.following(fitted))
     new = new.tracked() if fitted.data.looks_back else new

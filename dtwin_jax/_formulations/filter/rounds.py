@@ -17,7 +17,8 @@ from .disturbance import with_sparse_diffusion
 from .setting import Setting, State
 
 MOST_ROUNDS = 25
-_FAIR = 0.01  # log-likelihood per sample: the last step moved the noise by under a tenth
+_FAIR = 0.01  # log-likelihood per sample that a round still gains: errors shrink by 1%
+_LATEST = 10  # the round after which late candidates are offered in any case
 _REMEMBERED = 4  # sets of terms
 _NOTICEABLE_SHRINK = 0.01  # of an input's gain
 _SOME_NOISE = -2.0  # a start for the fit: the logit of an eighth of the most that there can be
@@ -92,8 +93,6 @@ def _round(setting: Setting, run: _Run) -> _Run:
     loop.either(~bare, lambda: loop.tell(f"filtering, round {state.count}"), None)
     drift, state = moves.refreshed(state)
     gain, state = moves.with_noise(setting, moves.with_substeps(setting, state))
-    fair = (state.count > 1) & (gain < _FAIR * sum(state.fitted.lengths))
-    state = state._replace(near=state.near | fair)
     state = state._replace(selection=moves.selection_at(setting, state, state.fitted))
     state = moves.with_unknowns(setting, state)
     state = loop.either(state.count == 2, lambda: moves.with_shape(setting, state), state)
@@ -104,7 +103,7 @@ def _round(setting: Setting, run: _Run) -> _Run:
     tolerance = selection.variance * (1 + 1e-4 * selection.problem.count)
     # Rivals of equal merit may take turns for ever; the sampler weighs them.
     familiar = (run.recent == selection.best.active[None]).all(axis=1).any()
-    quiet = (state.count > 1) & (gain + drift < tolerance)
+    quiet = state.near & (gain + drift < tolerance)
     arrived = quiet & familiar & (size / 2 < tolerance)
     # The sensitivities leave out the gain's own change, so a small step need not go downhill.
     slack = xp.where(bare, xp.inf, 2 * selection.variance - xp.minimum(promised, 0.0))
@@ -113,7 +112,10 @@ def _round(setting: Setting, run: _Run) -> _Run:
     )
     stopped = quiet & ~moved
     recent = xp.vstack([run.recent[1:], state.fitted.coefficients != 0])
-    return _Run(state._replace(settled=stopped & (size < 20 * tolerance)), recent, ~stopped)
+    fair = gain + size / 2 < _FAIR * selection.variance * selection.problem.count
+    near = state.near | ~bare & (fair | ~moved | (state.count >= _LATEST))
+    settled = stopped & (size < 20 * tolerance)
+    return _Run(state._replace(near=near, settled=settled), recent, ~stopped)
 
 
 def _as_it_is(setting: Setting, state: State) -> Proposal:

@@ -20,6 +20,8 @@ from .rounds import MOST_ROUNDS, RIVALS, origins_and_diffusion, settle, staged, 
 from .setting import SHAPE_NAMES, Setting, State, prepared
 
 _EPOCH = 4  # rounds between looks at the errors
+_PATIENCE = 16  # rounds before another start is tried
+_EVEN = 2.0  # a difference in log-likelihood that decides nothing
 _TRIAL = 8  # rounds that a rival gets
 _TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
 _SHAPE_ODDS = 3.0  # in log-likelihood, for the shape that the spectrum suggests
@@ -53,8 +55,12 @@ def surveyed(task: Task) -> Fit:
         fit = _begun(task, offers, offers.first())
         if not fit.followed:
             return fit
-        fit = _finished(_either_start(_aligned(fit)))
-        return _with_colour(fit) if task.declared.loads.get("coloured", True) else fit
+        fit = _either_start(_aligned(fit))
+        # A load's colour may be what keeps the rounds from settling.
+        if not fit.state.settled and (loaded := _with_colour(fit)).hidden and loaded.state.settled:
+            return loaded
+        fit = fit if fit.state.settled else _explored(fit, MOST_ROUNDS - _PATIENCE)
+        return _with_colour(_finished(fit))
 
 
 def _begun(task: Task, offers: Offers, chain: Chain, feedback: bool = False) -> Fit:
@@ -97,12 +103,12 @@ def _either_start(fit: Fit) -> Fit:
     that such a force implies than by fitting the sines.
     """
     if not fit.task.layout.inputs or fit.feedback:
-        return _explored(fit)
+        return _explored(fit, _PATIENCE)
     spectra = [spectrum for segment in fit.chain.segments for spectrum in segment.spectra]
     free = _without_force(fit) if all(spectrum.sines for spectrum in spectra) else None
     if free and free.state.settled and not coloured(free.state.selection.innovations).any():
         return free
-    forced = _explored(fit)
+    forced = _explored(fit, _PATIENCE)
     if not (free or forced.state.settled):
         free = _without_force(fit)
     return free if free and _lead(free, forced) > 0 else forced
@@ -114,7 +120,7 @@ def _without_force(fit: Fit) -> Fit | None:
     variance = first.fitted.tracked(noise=noise_of(levels, fit.setting.limits)).innovation_variance
     levels = levels._replace(sensor=np.where(first.free.sensor, np.log(variance), levels.sensor))
     followed, state = with_levels(fit.setting, first, levels, np.inf)
-    return _explored(fit._replace(state=state), 3 * _EPOCH) if followed else None
+    return _explored(fit._replace(state=state), _TRIAL) if followed else None
 
 
 def _with_plain_shape(fit: Fit) -> Fit:
@@ -137,7 +143,7 @@ def _with_plain_shape(fit: Fit) -> Fit:
         return fit
     rival = _settled(rival, _TRIAL)
     if _lead(rival, fit) > (-_SHAPE_ODDS if other == first else _SHAPE_ODDS):
-        fit, other = _explored(rival), state.shape
+        fit, other = _explored(rival, _PATIENCE), state.shape
     return fit._replace(state=fit.state._replace(open_shapes=put(state.open_shapes, other, False)))
 
 
@@ -150,20 +156,35 @@ def _lead(new: Fit, old: Fit) -> float:
     return float(theirs.loss(variance) - mine.loss(variance) - lost * typical)
 
 
-def _settled(fit: Fit, rounds: int = MOST_ROUNDS) -> Fit:
+def _settled(fit: Fit, rounds: int) -> Fit:
     return fit._replace(state=settle(fit.setting, fit.state, rounds))
 
 
-def _explored(fit: Fit, rounds: int = MOST_ROUNDS + _EPOCH) -> Fit:
+def _explored(fit: Fit, rounds: int) -> Fit:
+    """Rounds, with a look at the errors after every few."""
+    before = None
     for _ in range(math.ceil(rounds / _EPOCH)):
         last = max(fit.state.count, 0) + _EPOCH
         fit = fit if fit.state.settled else _settled(fit, _EPOCH)
+        if before and not fit.state.settled and _circles(before, fit):
+            fit = fit._replace(state=fit.state._replace(settled=np.True_))
         stopped = bool(fit.state.settled or fit.state.count < last)
         wider = _revised(fit, stopped)
         if wider is None and stopped:
             return fit
-        fit = wider or fit
+        before, fit = (None, wider) if wider else (fit, fit)
     return fit if fit.state.selection is not None else _settled(fit, _EPOCH)
+
+
+def _circles(before: Fit, after: Fit) -> bool:
+    """Whether the rounds only trade flaws of equal merit, and leave the physics as it is."""
+    old, new = before.state.selection, after.state.selection
+    physical = new.constraints.physical
+    if (old.best.active != new.best.active)[physical].any():
+        return False
+    moved = (new.best.coefficients - old.best.coefficients)[physical & new.best.active]
+    errors = np.diag(new.problem.gram)[physical & new.best.active] / new.variance
+    return abs(_lead(after, before)) < _EVEN and bool((moved**2 * errors < 1).all())
 
 
 def _finished(fit: Fit) -> Fit:
@@ -172,7 +193,7 @@ def _finished(fit: Fit) -> Fit:
     fit = fit._replace(state=staged(fit.setting, fit.state, [*RIVALS, origins_and_diffusion]))
     if (wider := _revised(fit, True)) is None:
         return fit
-    fit = _explored(wider, 3 * _EPOCH)
+    fit = _explored(wider, _PATIENCE)
     return fit._replace(state=staged(fit.setting, fit.state, [origins_and_diffusion]))
 
 
@@ -226,14 +247,14 @@ def _with_first_shape(fit: Fit) -> Fit:
 def _with_colour(white: Fit) -> Fit:
     """Loads of the first order, and then of the second, each if it pays for its parameters."""
     best = white
-    for order in (1, 2):
+    for order in (1, 2) if white.task.declared.loads.get("coloured", True) else ():
         hidden = Hidden.of(white.task, white.setting, white.state, order)
         if hidden is None or not uneven(best.state.selection.innovations):
             break
         white.task.progress("trying coloured loads")
         if (rival := _rebuilt(_with_first_shape(white), white.chain.corrections, hidden)) is None:
             continue
-        rival = _explored(rival, 3 * _EPOCH)
+        rival = _explored(rival, _PATIENCE)
         toll = hidden.toll(white.state.selection.problem.count)
         if _lead(rival, white) - toll > best.lead:
             rival = _finished(rival)
