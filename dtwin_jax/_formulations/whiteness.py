@@ -78,14 +78,18 @@ def _gains(lines: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return lines[:, None] * (levels - 1 - np.log(levels + 1e-300))
 
 
-def uneven(residuals: Float[np.ndarray, "sample series"]) -> bool:
-    """Whether any spectrum is not flat. It sees a slow colour that a few lags would miss."""
+def colour_gain(residuals: Float[np.ndarray, "sample series"]) -> float:
+    """The log-likelihood that flat spectra would gain; 0 if chance could give as much.
+
+    It sees a slow colour that a few lags would miss.
+    """
     if len(residuals) < 4 * _LAGS:
-        return False
+        return 0.0
     _, lines, levels = _bands(residuals)
     # Residuals far below 1 are under the noise floor: rounding, not measurement.
     gains = _gains(lines, levels).sum(axis=0) * (np.nanmean(residuals**2, axis=0) > 0.25)
-    return bool(2 * gains.max() > special.chdtri(len(lines) - 1, 3e-3 / len(gains)))
+    real = 2 * gains > special.chdtri(len(lines) - 1, 3e-3 / len(gains))
+    return float(gains @ real)
 
 
 def loudest_band(residuals: Float[np.ndarray, "sample series"]) -> float:

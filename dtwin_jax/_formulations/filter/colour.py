@@ -26,7 +26,7 @@ from ..task import Task
 from ..whiteness import loudest_band
 from .setting import Setting, State
 
-_MOST_LOADS = 4  # a bound on time; the other equations can still feel these
+_MOST_STATES = 4  # a bound on time; the other equations can still feel these loads
 _SHARED_COST = -1.0
 
 
@@ -59,7 +59,7 @@ class Hidden:
         white = noise.felt + noise.diffusion @ fitted.gathered("features").mean(axis=0)
         white = np.where(np.isnan(setting.given_diffusion), white, 0.0)
         loaded = [k for k in np.argsort(-white / setting.rough.force_size**2) if white[k] > 0]
-        if not (loaded := sorted(loaded[:_MOST_LOADS])):
+        if not (loaded := sorted(loaded[: _MOST_STATES // order])):
             return None
         taken = {*task.layout.variables, *task.model.parameters, *(u.name for u in task.unknowns)}
         free = (f"load{k}" for k in itertools.count(1) if f"load{k}" not in taken)

@@ -19,6 +19,7 @@ from ..._kalman.passes import Filter
 from ..._kalman.segments import Segment
 from ..._loops import Eager, stacked
 from ..._measurement import Chain
+from ..._observations import Series
 from ..._subsets import Constraints
 from ..._system import System, plausible_diffusion
 from ..task import Task
@@ -76,7 +77,7 @@ def prepared(
     step = np.median(np.concatenate([np.diff(each.time) for each in series]))
     diffusion = plausible_diffusion(task.layout)
     levels, free, limits = _first_levels(task, segments, rough, len(diffusion))
-    white = np.any(limits.input_level < 4 * limits.input_floor)
+    white = np.any(limits.input_level < 4 * limits.input_floor) or _in_steps(series)
     shape = task.input_shape or ("held" if white or not model.inputs else "smooth")
     firsts = [first_state(model, sensors, each.values, 0.0) for each in series]
     starts = stacked([Belief(mean, np.diag(rough.state_size**2)) for mean in firsts])
@@ -118,6 +119,12 @@ def prepared(
         settled=np.False_,
         selection=None,  # pyright: ignore[reportArgumentType]
     )
+
+
+def _in_steps(series: Sequence[Series]) -> bool:
+    """Whether some input does nearly all its moving in a few jumps."""
+    rises = np.sort(np.concatenate([np.diff(each.inputs, axis=0) for each in series]) ** 2, axis=0)
+    return bool(np.any(rises[-(len(rises) // 5 + 1) :].sum(axis=0) > 0.95 * rises.sum(axis=0)))
 
 
 def places_of(

@@ -13,9 +13,9 @@ from ..._measurement import Chain, Correction
 from ..._measurement.alignment import realignments, under_feedback
 from ..._measurement.offers import Errors, Offers
 from ..task import Task
-from ..whiteness import coloured, uneven
+from ..whiteness import colour_gain, coloured
 from .colour import Hidden
-from .moves import with_input_shape, with_levels
+from .moves import LOST_TRACK, with_input_shape, with_levels
 from .rounds import MOST_ROUNDS, RIVALS, origins_and_diffusion, settle, staged, started
 from .setting import SHAPE_NAMES, Setting, State, prepared
 
@@ -141,7 +141,9 @@ def _with_plain_shape(fit: Fit) -> Fit:
     rival = fit._replace(state=state._replace(fitted=fitted, shape=other, settled=np.False_))
     if not rival.followed:
         return fit
-    rival = _settled(rival, _TRIAL)
+    rival = _settled(rival, _TRIAL // 2)
+    if not rival.state.settled and _lead(rival, fit) > -LOST_TRACK:
+        rival = _settled(rival, _TRIAL // 2)
     if _lead(rival, fit) > (-_SHAPE_ODDS if other == first else _SHAPE_ODDS):
         fit, other = _explored(rival, _PATIENCE), state.shape
     return fit._replace(state=fit.state._replace(open_shapes=put(state.open_shapes, other, False)))
@@ -173,7 +175,7 @@ def _explored(fit: Fit, rounds: int) -> Fit:
         if wider is None and stopped:
             return fit
         before, fit = (None, wider) if wider else (fit, fit)
-    return fit if fit.state.selection is not None else _settled(fit, _EPOCH)
+    return fit if fit.state.selection is not None else _settled(fit, 1)
 
 
 def _circles(before: Fit, after: Fit) -> bool:
@@ -246,16 +248,21 @@ def _with_first_shape(fit: Fit) -> Fit:
 
 def _with_colour(white: Fit) -> Fit:
     """Loads of the first order, and then of the second, each if it pays for its parameters."""
-    best = white
+    best, variance = white, white.state.selection.variance
     for order in (1, 2) if white.task.declared.loads.get("coloured", True) else ():
         hidden = Hidden.of(white.task, white.setting, white.state, order)
-        if hidden is None or not uneven(best.state.selection.innovations):
+        if hidden is None:
+            break
+        toll = hidden.toll(white.state.selection.problem.count)
+        if colour_gain(best.state.selection.innovations) < toll * variance / 2:
             break
         white.task.progress("trying coloured loads")
         if (rival := _rebuilt(_with_first_shape(white), white.chain.corrections, hidden)) is None:
             continue
+        rival = _explored(rival, _EPOCH)
+        if _lead(rival, white) < 0:
+            continue
         rival = _explored(rival, _PATIENCE)
-        toll = hidden.toll(white.state.selection.problem.count)
         if _lead(rival, white) - toll > best.lead:
             rival = _finished(rival)
             lead = _lead(rival, white) - toll
