@@ -47,18 +47,14 @@ class Constraints:
     @property
     def mean_weight(self) -> Any:
         """Weights count relative to this, so that exotic terms do not dilute plausible ones."""
-        return self.total_weight / namespace(self.allowed).maximum(self._changes.sum(), 1)
+        return self.total_weight / namespace(self.allowed).maximum(self.allowed.sum(), 1)
 
     @property
     def total_weight(self) -> Any:
         """Of the changes alone, so that offering more flaws leaves their odds as they are."""
         xp = namespace(self.cost, self.allowed)
-        total = xp.where(self._changes, xp.exp(-self.cost), 0.0).sum()
+        total = xp.where(self.allowed & self.physical, xp.exp(-self.cost), 0.0).sum()
         return xp.where(total > 0, total, 1.0)
-
-    @property
-    def _changes(self) -> Any:
-        return self.allowed & self.physical
 
 
 class Subset(NamedTuple):

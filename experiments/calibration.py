@@ -20,7 +20,6 @@ OUTSIDE = {
     "saturating spring": "-40*tanh(x/0.02)",
     "rippled spring": "-15*sin(120*x)",
     "fading stiffness": "400*t*x",
-    "unmeasured tone": "20*sin(55*t)",
 }
 
 

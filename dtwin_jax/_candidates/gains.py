@@ -11,6 +11,7 @@ GAIN = "gain"
 # to within 5%, and two in five are taken to be off by about that. With these costs a pure change
 # of gain is the sensor's up to 12%, the machine's from 23%, and undecided between.
 _USUAL, _USUAL_COST = 0.06, -3.5
+STRAINED = 2 * _USUAL
 _GROSS, _GROSS_COST = 1.0, 5.0  # a wrong range or sensitivity
 
 

@@ -56,7 +56,7 @@ def scale(problem: RegressionProblem, preferences: Preferences, prior: Prior) ->
     noise_rate = prior.noise_rate / jnp.where(prior.standardize, 1.0, variance_unit)
     size = jnp.arange(terms)
     counted = allowed & ~forced & preferences.counted
-    left_out = jnp.maximum(jnp.sum(counted) - size - 1, 0)
+    left_out = jnp.maximum(jnp.sum(allowed & ~forced) - size - 1, 0)
     size_log_odds = jnp.log(
         (prior.inclusion_successes + size) / (prior.inclusion_failures + left_out)
     )

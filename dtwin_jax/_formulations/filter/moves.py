@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._candidates.gains import STRAINED
 from ..._kalman.arrays import Belief
 from ..._kalman.noise import Levels, fit_noise, misfit_and_gradient, noise_of, revived
 from ..._kalman.passes import Filter
@@ -28,7 +29,20 @@ def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
     faults = term_faults(fitted)
     faults = fitted.loop.xp.pad(faults, (0, len(state.offered) - len(faults)))
     usable = state.offered & (faults == 0) & (state.count > 0) & (state.near | ~setting.late)
-    return select(fitted, setting.constraints.only(usable), setting.priors)
+    usable &= ~_unneeded_gains(setting, fitted)
+    return select(fitted, setting.constraints.only(usable), setting.priors, state.least)
+
+
+def _unneeded_gains(setting: Setting, fitted: Filter) -> Any:
+    """A gross gain waits until the usual one is strained.
+
+    Where terms can take up a coordinate's scale, a gain of -100% would seem to do without them.
+    """
+    xp, system = fitted.loop.xp, fitted.space.system
+    terms = system.loads.shape[1]
+    totals = system.readings @ (system.gains * fitted.space.coefficients[terms:])
+    calm = system.gains * ((xp.abs(totals) < STRAINED) @ system.readings) > 0
+    return setting.late & xp.pad(calm, (terms, len(setting.late) - terms - len(calm)))
 
 
 def with_input_shape(setting: Setting, fitted: Filter, shape: Any) -> Filter:

@@ -36,6 +36,7 @@ Stage = Callable[[Setting, State], Proposal]
 class _Run(NamedTuple):
     state: State
     recent: Any  # sets of terms
+    variance: Any  # of the last round
     going: Any
 
 
@@ -81,7 +82,8 @@ def staged(setting: Setting, first: State, stages: Sequence[Stage]) -> State:
 def settle(setting: Setting, state: State, rounds: int = MOST_ROUNDS) -> State:
     loop, xp = state.fitted.loop, state.fitted.loop.xp
     last = xp.maximum(state.count, 0) + rounds
-    first = _Run(state, xp.tile(state.fitted.coefficients != 0, (_REMEMBERED, 1)), np.True_)
+    recent = xp.tile(state.fitted.coefficients != 0, (_REMEMBERED, 1))
+    first = _Run(state, recent, state.least, np.True_)
     step = functools.partial(_round, setting)
     return loop.repeat(lambda run: run.going & (run.state.count < last), step, first).state
 
@@ -102,7 +104,11 @@ def _round(setting: Setting, run: _Run) -> _Run:
     size = xp.abs(promised) + selection.unknowns_lag
     tolerance = selection.variance * (1 + 1e-4 * selection.problem.count)
     # Rivals of equal merit may take turns for ever; the sampler weighs them.
-    familiar = (run.recent == selection.best.active[None]).all(axis=1).any()
+    matches = (run.recent == selection.best.active[None]).all(axis=1)
+    familiar = matches.any()
+    # So may a long model with white errors and a short, tempered one. The tempering then stays.
+    circling = familiar & ~matches[-1] & state.near & (run.variance > selection.variance)
+    state = state._replace(least=xp.where(circling, run.variance, state.least))
     quiet = state.near & (gain + drift < tolerance)
     arrived = quiet & familiar & (size / 2 < tolerance)
     # The sensitivities leave out the gain's own change, so a small step need not go downhill.
@@ -115,7 +121,7 @@ def _round(setting: Setting, run: _Run) -> _Run:
     fair = gain + size / 2 < _FAIR * selection.variance * selection.problem.count
     near = state.near | ~bare & (fair | ~moved | (state.count >= _LATEST))
     settled = stopped & (size < 20 * tolerance)
-    return _Run(state._replace(near=near, settled=settled), recent, ~stopped)
+    return _Run(state._replace(near=near, settled=settled), recent, selection.variance, ~stopped)
 
 
 def _as_it_is(setting: Setting, state: State) -> Proposal:

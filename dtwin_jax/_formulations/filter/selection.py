@@ -91,7 +91,8 @@ class Selection(NamedTuple):
         return RegressionProblem(gram, moment, explained / variance + left, problem.count)
 
 
-def select(fitted: Filter, constraints: Constraints, priors: Priors) -> Selection:
+def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any = 1.0) -> Selection:
+    """`least` is a floor for the tempering."""
     loop, xp, space = fitted.loop, fitted.loop.xp, fitted.space
     usable = constraints.allowed[: space.system.loads.shape[1]]
     grams, log_scale, starts, innovations = regression_of(fitted, usable, priors.starts)
@@ -108,7 +109,7 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors) -> Selectio
         return RegressionProblem(sized, moment, energy, 1.0 * seen.sum())
 
     # Below this the sums of squares are lost in rounding.
-    least = xp.fmax(1.0, 1e-13 * energy)
+    least = xp.fmax(least, 1e-13 * energy)
 
     def search(state: tuple[Any, Any, Subset]) -> tuple[Any, Any, Subset]:
         """The terms and the tempering depend on each other."""

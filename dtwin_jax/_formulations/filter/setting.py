@@ -61,6 +61,7 @@ class State(NamedTuple):
     open_shapes: Bool[Any, " shape"]
     offered: Bool[Any, " candidate"]
     count: Int[Any, ""]  # of the round; terms are offered from 1
+    least: Float[Any, ""]  # tempering
     near: Bool[Any, ""]  # the fit is fair, so the late candidates are offered too
     settled: Bool[Any, ""]
     selection: Selection
@@ -115,6 +116,7 @@ def prepared(
         open_shapes=np.full(len(SHAPES), bool(model.inputs) and not task.input_shape),
         offered=np.ones(len(columns), bool),
         count=np.int64(-2),
+        least=np.float64(1.0),
         near=np.False_,
         settled=np.False_,
         selection=None,  # pyright: ignore[reportArgumentType]

@@ -231,6 +231,7 @@ def _rebuilt(
         blocks=chain.blocks,
     )
     state = old._replace(fitted=fitted, offered=first.offered, settled=np.False_, selection=None)
+    state = state._replace(least=first.least)
     new = fit._replace(task=task, setting=setting, state=state, hidden=hidden or fit.hidden)
     return new if new.followed else None
 
