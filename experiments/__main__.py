@@ -3,6 +3,7 @@
 from . import (
     accuracy,
     calibration,
+    field,
     fleets,
     noise_sweep,
     paper,
@@ -24,6 +25,7 @@ for study in (
     peers,
     reliability,
     service_life,
+    field,
     fleets,
     zoo,
 ):

@@ -78,7 +78,7 @@ class Candidate(abc.ABC):
 
     @property
     def origin(self) -> str | None:
-        """What it does no more than move the origin of."""
+        """What it does no more than move the origin or the scale of."""
         return None
 
 

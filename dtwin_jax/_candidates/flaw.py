@@ -30,4 +30,5 @@ class Flaw(Candidate):
 
     @property
     def origin(self) -> str | None:
-        return None if self.expression.free_symbols else self.sensor
+        scales = self.expression.is_Symbol and self.expression.name == self.sensor
+        return self.sensor if scales or not self.expression.free_symbols else None

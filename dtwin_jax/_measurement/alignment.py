@@ -22,7 +22,10 @@ from .response import Response
 _CLEAR = 6.0  # a score that chance does not give, at any lag
 _BETTER = 1.5  # times the match without a shift; nearer than that, the slope leads there
 _NEARLY = 0.9  # of the best match: a periodic signal has many, and the nearest is taken
-_LAGS, _HORIZON = 8, 4  # samples
+_SKIPPED, _HORIZON = 8, 4  # samples
+# Two noisy channels that are predicted from this many samples of one sine share 1/16 of their news.
+_LAGS, _SHARED = 32, 0.15
+_MOST_REGRESSORS = 256  # a bound on time
 _LEAK = 0.5  # of the machine's own response, in the opposite direction
 
 
@@ -79,7 +82,7 @@ def _match(
     channel: Channel, part: Float[np.ndarray, "sample sensor"], errors: np.ndarray
 ) -> _Match | None:
     # The first samples only find the initial state.
-    part, rest = (each[_LAGS:] - each[_LAGS:].mean(axis=0) for each in (part, errors - part))
+    part, rest = (each[_SKIPPED:] - each[_SKIPPED:].mean(axis=0) for each in (part, errors - part))
     count = len(part)
     match = -signal.fftconvolve(part, rest[::-1], axes=0).sum(axis=1)
     lags = np.arange(len(match)) - (count - 1)
@@ -122,7 +125,7 @@ def under_feedback(offers: Offers, chain: Chain, fitted: Filter) -> bool:
     table = np.hstack([stretch.values, stretch.inputs])
     if not offers.channels.inputs or count < SHORTEST or not table.std(axis=0).all():
         return False
-    sizes, lags = table.std(axis=0), min(_LAGS, count // (8 * table.shape[1]))
+    sizes, lags = table.std(axis=0), min(_LAGS, min(count // 8, _MOST_REGRESSORS) // table.shape[1])
     table = (table - table.mean(axis=0)) / sizes
     if lags < 2:
         return False
@@ -132,10 +135,12 @@ def under_feedback(offers: Offers, chain: Chain, fitted: Filter) -> bool:
     covariance = news.T @ news / len(news)
     spreads = np.sqrt(np.diag(covariance)) + 1e-300
     cross = covariance[:sensors, sensors:]
-    scores = cross / np.outer(spreads[:sensors], spreads[sensors:]) * np.sqrt(len(news))
+    shared = np.abs(cross) / np.outer(spreads[:sensors], spreads[sensors:])
     slopes = cross / spreads[None, sensors:] ** 2 * np.outer(sizes[:sensors], 1 / sizes[sensors:])
     first, largest = _responses(fitted)
-    leaks = (slopes * np.sign(first) < -_LEAK * largest) & (np.abs(scores) > _CLEAR)
+    leaks = (slopes * np.sign(first) < -_LEAK * largest) & (
+        shared > max(_SHARED, _CLEAR / np.sqrt(len(news)))
+    )
     complete = stretch.seen.mean(axis=0) > 0.9
     return bool((leaks & complete[:, None] & (spreads[None, sensors:] > 1e-3)).any())
 

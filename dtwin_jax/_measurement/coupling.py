@@ -15,6 +15,7 @@ _COST, _INPUT_COST = 0.0, 1.5
 # The slope at a corner of 0 is all random walk, so the first column is the effect of this corner,
 # as a share of the signal's frequency.
 _FIRST_CORNER = 0.1
+_TRUSTED = 10.0  # times the noise's variance: errors of a free run that still show a ringing
 _USUAL = 0.3  # in the same terms; no one measures far below a sensor's corner
 
 
@@ -62,7 +63,8 @@ class HighPass(Correction):
 
     def nudges(self, stretch: Stretch, values: Values) -> Values:
         first = values[0] or _FIRST_CORNER * self.channel.frequency
-        return np.array([1e-3 * values[0] or first, 1e-3 * first**2])[: self.order]
+        second = 1e-3 * values[-1] if values[-1] > 0.01 * first**2 else 0.1 * first**2
+        return np.array([1e-3 * values[0] or first, second])[: self.order]
 
     def widened(self) -> "HighPass":
         return dataclasses.replace(self, order=2 if self.order else 0)
@@ -76,6 +78,7 @@ class HighPass(Correction):
             return stretch.mapped(
                 channel, lambda x: x + _summed(a * x + b * _summed(x, step), step)
             )
+        b *= b > 0.01 * a**2  # a pole that slow only trades with the offset
         top, bottom = ([a, b], [1, a, b]) if b else ([a], [1, a])
         lost, index = signal.bilinear(top, bottom, 1 / step), channel.index
         ringing = free_responses(stretch, np.roots(bottom))
@@ -125,7 +128,8 @@ def without_start(
     """Less the ringing of a filter from before the record, as far as the free run shows it."""
     if stretch.free is None:
         return stretch
-    seen, trust = stretch.seen[:, channel.index], 1 - stretch.free.missed[channel.index]
+    seen = stretch.seen[:, channel.index]
+    trust = min(_TRUSTED * (1 - stretch.free.missed[channel.index]), 1.0)
     errors = stretch.read(channel) - stretch.free.values[:, channel.index]
     weights = _fit(np.column_stack([ringing, np.ones(len(ringing))])[seen], errors[seen])
     return stretch.added(channel, -trust * ringing @ weights[:-1])

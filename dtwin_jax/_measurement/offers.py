@@ -143,7 +143,7 @@ class Offers:
             for equation in self.channels.equations:
                 yield from (Tone(equation, k, math.tau * cycles, LIKELY) for k in numbers)
 
-    def revised(self, chain: Chain, errors: "Errors") -> list[Correction]:
+    def revised(self, chain: Chain, errors: "Errors", suggest: bool) -> list[Correction]:
         """The chain's corrections, in more detail where they act, and what the errors suggest."""
         step, corrections = max(stretch.step for stretch in self.recorded), []
         late = {
@@ -161,10 +161,13 @@ class Offers:
             elif errors.settled and self._refuted(each, chain, errors):
                 continue
             corrections.append(each)
+        if not suggest:
+            return corrections
+        coupled = {c.channel for c, _, v in chain.parts if isinstance(c, HighPass) and c.acts(v)}
         longest = sorted(chain.corrected, key=lambda stretch: -len(stretch.time))[:_MOST_STRETCHES]
         for stretch in (stretch for stretch in longest if len(stretch.time) >= SHORTEST):
             own = errors.whitened[stretch.number]
-            for new in self._suggested(stretch, own, errors, stretch is longest[0]):
+            for new in self._suggested(stretch, own, errors, stretch is longest[0], coupled):
                 if not _offered(new, corrections, stretch):
                     corrections.append(new)
         return corrections
@@ -178,13 +181,20 @@ class Offers:
         return not each.confirmed(before, chain.corrected, errors.expected)
 
     def _suggested(
-        self, stretch: Stretch, whitened: np.ndarray, errors: "Errors", longest: bool
+        self,
+        stretch: Stretch,
+        whitened: np.ndarray,
+        errors: "Errors",
+        longest: bool,
+        coupled: set[Channel],
     ) -> Iterator[Correction]:
         sought, loads = self.declared.sought, self.declared.loads
         for sensor in self.channels.sensors:
             own = whitened[:, sensor.index]
             if sensor.swings and drifts(stretch, own):
-                places = (sensor, *(each for each in self.channels.inputs if each.swings))
+                # Behind a high-pass filter, an input's drift does not show.
+                inputs = () if sensor in coupled else self.channels.inputs
+                places = (sensor, *(each for each in inputs if each.swings))
                 yield from (Drift(c, stretch.number) for c in places if sought(c.name, "drift"))
             for tone in tones_in(stretch, self.channels, sensor, own) if sensor.regular else ():
                 load = tone.channel.role == "force"

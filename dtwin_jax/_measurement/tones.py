@@ -15,7 +15,7 @@ from .correction import ADDED, RAW, Coefficient, Correction, Draws, Values, pres
 
 # On one linear sensor, hum and a load are the same. The frequency then says which it is called.
 LIKELY, _UNLIKELY = -2.0, 1.5
-_MAINS = np.outer([50, 60], [1, 2, 3, 5]).ravel()
+_MAINS = np.outer([50, 60], [1, 2, 3]).ravel()
 _MOST_LINES = 3  # at a time, in one sensor
 _NEIGHBOURS = 101  # Fourier lines that give the floor
 _SURPRISE = 9.0  # in log-likelihood, over the highest peak that noise gives
@@ -129,7 +129,7 @@ def _harmonic_of(power: np.ndarray, place: float) -> bool:
 
 
 def _is_mains(cycles: float, step: float, count: int) -> bool:
-    """Also where sampling has folded it. Grids hold their frequency to 0.4%."""
+    """Also where sampling has folded its fundamental. Grids hold their frequency to 0.4%."""
     folded = np.abs(np.remainder(_MAINS + 0.5 / step, 1 / step) - 0.5 / step)
-    plausible = _MAINS * step < 2
+    plausible = (_MAINS * step < 0.5) | (_MAINS <= 60) & (_MAINS * step < 2)
     return bool(np.any(plausible & (np.abs(folded - cycles) < 0.004 * _MAINS + 1 / (count * step))))

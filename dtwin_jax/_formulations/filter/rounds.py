@@ -176,7 +176,7 @@ def _weaker_actuator(setting: Setting, state: State) -> Proposal:
 
 def origins_and_diffusion(setting: Setting, state: State) -> Proposal:
     # Only the shape of the terms tells a sensor's offset from a shifted equilibrium, so where
-    # they are a mere curve fit, the sensor defines the origin.
+    # they are a mere curve fit, the sensor defines the origin. So it does the scale.
     anchored = patchwork(setting, state.selection)[:, None] & setting.origins
     return Proposal(with_sparse_diffusion(setting, state._replace(offered=~anchored.any(axis=0))))
 

@@ -44,7 +44,7 @@ class Setting:
     gains: Bool[Any, " candidate"]  # the terms that are inputs
     late: Bool[Any, " candidate"]
     place_costs: Float[Any, "place candidate"]  # see `places_of`
-    origins: Bool[Any, "place candidate"]  # the offsets of that place's coordinates
+    origins: Bool[Any, "place candidate"]  # the offsets and gains of that place's coordinates
     holders: Bool[Any, "unknown candidate"]
     scans: Float[Any, "round value unknown"]
     fixed_substeps: bool = field(metadata={"static": True})

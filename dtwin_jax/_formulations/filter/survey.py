@@ -21,7 +21,8 @@ from .setting import SHAPE_NAMES, Setting, State, prepared
 
 _EPOCH = 4  # rounds between looks at the errors
 _PATIENCE = 16  # rounds before another start is tried
-_EVEN = 2.0  # a difference in log-likelihood that decides nothing
+_VERY_CLEAN, _AMPLE = 0.005, 0.03  # shares of the signal: in one step, and in a free run
+_EVEN = 10.0  # in log-likelihood: about the price of one column
 _TRIAL = 8  # rounds that a rival gets
 _TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
 _SHAPE_ODDS = 3.0  # in log-likelihood, for the shape that the spectrum suggests
@@ -35,6 +36,7 @@ class Fit(NamedTuple):
     state: State
     first: State  # before any round
     feedback: bool = False
+    ample: bool = False  # see `_is_ample`
     hidden: Hidden | None = None
     lead: float = 0.0  # in log-likelihood, of the coloured loads over white ones
 
@@ -199,7 +201,30 @@ def _finished(fit: Fit) -> Fit:
     return fit._replace(state=staged(fit.setting, fit.state, [origins_and_diffusion]))
 
 
+def _is_ample(fit: Fit) -> bool:
+    """Whether terms alone explain a very clean record so well that no flaw could be behind them.
+
+    What is left there is the real machine's fine detail, and flaws would only cancel each other
+    in fitting it.
+    """
+    fitted = fit.state.fitted
+    if np.any(fitted.innovation_variance > (_VERY_CLEAN * fit.setting.rough.sensor_size) ** 2):
+        return False
+    physical = fit.setting.constraints.physical
+    error = fitted.free_run_error(np.where(fit.setting.late, 0.0, fitted.coefficients))
+    nominal = fitted.free_run_error(np.where(physical, 0.0, fitted.coefficients))
+    return error < min(_AMPLE, nominal / 10)
+
+
 def _revised(fit: Fit, settled: bool) -> Fit | None:
+    if not fit.ample and _is_ample(fit):
+        kept = [
+            each
+            for each in fit.chain.corrections
+            if not any(c.late for c in each.coefficients)
+            or each.acts(np.zeros(len(each.coefficients)))
+        ]
+        return _rebuilt(fit._replace(ample=True), kept)
     selection = fit.state.selection
     fitted = selection.fitted
     whitened = np.split(np.nan_to_num(selection.innovations), np.cumsum(fitted.lengths)[:-1])
@@ -208,7 +233,7 @@ def _revised(fit: Fit, settled: bool) -> Fit | None:
     errors = Errors(
         whitened, expected, coloured(selection.innovations), highest, settled, fit.feedback
     )
-    corrections = fit.offers.revised(fit.chain, errors)
+    corrections = fit.offers.revised(fit.chain, errors, suggest=not fit.ample)
     return None if corrections == list(fit.chain.corrections) else _rebuilt(fit, corrections)
 
 
@@ -252,7 +277,7 @@ def _with_colour(white: Fit) -> Fit:
     best, variance = white, white.state.selection.variance
     for order in (1, 2) if white.task.declared.loads.get("coloured", True) else ():
         hidden = Hidden.of(white.task, white.setting, white.state, order)
-        if hidden is None:
+        if hidden is None or white.ample:
             break
         toll = hidden.toll(white.state.selection.problem.count)
         if colour_gain(best.state.selection.innovations) < toll * variance / 2:
