@@ -143,9 +143,10 @@ def _with_plain_shape(fit: Fit) -> Fit:
     rival = fit._replace(state=state._replace(fitted=fitted, shape=other, settled=np.False_))
     if not rival.followed:
         return fit
-    rival = _settled(rival, _TRIAL // 2)
-    if not rival.state.settled and _lead(rival, fit) > -LOST_TRACK:
-        rival = _settled(rival, _TRIAL // 2)
+    # It goes on for as long as it could still catch up.
+    for rounds, behind in ((1, np.inf), (3, state.selection.problem.count / 2), (4, LOST_TRACK)):
+        if not rival.state.settled and _lead(rival, fit) > -behind:
+            rival = _settled(rival, rounds)
     if _lead(rival, fit) > (-_SHAPE_ODDS if other == first else _SHAPE_ODDS):
         fit, other = _explored(rival, _PATIENCE), state.shape
     return fit._replace(state=fit.state._replace(open_shapes=put(state.open_shapes, other, False)))
