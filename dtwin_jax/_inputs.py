@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft, interpolate
+from scipy import fft, interpolate, ndimage
 
 from ._lines import NEAR, line_near, periodogram
 
 SHAPES = {"held": 0, "linear": 1, "cubic": 3, "smooth": 7}
 POWERS = 8
+_MEDIAN_SQUARE = 0.455  # of a standard normal
+_BLOW, _IMPULSIVE = 15, 20.0  # samples around a blow; a variance over that between the blows
 _MOST_SINES = 4
 _STRONG, _PURE = 0.2, 0.01  # a sine's share of the power, and what its fit may leave nearby
 
@@ -56,6 +58,8 @@ class InputSpectrum:
 
     @classmethod
     def of(cls, samples: Float[np.ndarray, " sample"]) -> "InputSpectrum":
+        if blows := _of_blows(samples):
+            return blows
         centred, sines = _without_sines(samples - samples.mean())
         # The cosine transform leaks little, since it does not join the two ends.
         transform = np.asarray(fft.dct(centred, norm="ortho"))
@@ -73,6 +77,18 @@ class InputSpectrum:
         level = float(power @ power / power.sum())
         whole = level + (samples.var() * len(power) if sines else 0.0)
         return cls(float(floor), whole, whitened, level, sines)
+
+
+def _of_blows(samples: Float[np.ndarray, " sample"]) -> InputSpectrum | None:
+    """A hammer's spectrum is as flat as noise, but between its blows there is nothing else."""
+    centred = samples - np.median(samples)
+    floor = float(np.median(centred**2)) / _MEDIAN_SQUARE
+    local = np.asarray(ndimage.uniform_filter1d(centred**2, _BLOW))
+    quiet = local < 4 * floor
+    if not (0 < _IMPULSIVE * floor < samples.var() and quiet.mean() > 0.8):
+        return None
+    whitened = centred / np.where(quiet, floor, local)
+    return InputSpectrum(floor, float(local @ local / local.sum()), whitened, floor, 0)
 
 
 def _without_sines(centred: Float[np.ndarray, " sample"]) -> tuple[np.ndarray, int]:

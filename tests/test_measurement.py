@@ -68,13 +68,21 @@ def test_a_change_is_found_through_flaws(flaws, change):
 
 @pytest.mark.parametrize(
     ("flaw", "kind"),
-    [("hum", "tone"), ("spikes", "spikes"), ("clipping", "clipping"), ("ac coupling", "high_pass")],
+    [("spikes", "spikes"), ("clipping", "clipping"), ("ac coupling", "high_pass")],
 )
 def test_an_inputs_flaw_is_laid_on_the_input(flaw, kind):
     case = made(flaw, on_input=True)
     twin = dt.update(case.nominal, case.record)
     assert twin.verdict == "unchanged"
     assert fault(twin, kind, "u")["pip"] > 0.9
+
+
+def test_hum_on_an_input_moves_nothing(clean):
+    hum = 0.3 * np.sin(2 * np.pi * 11.3 * clean.record.time)
+    twin = dt.update(clean.nominal, edited(clean.record, u=clean.record["u"] + hum))
+    found = fault(twin, "tone", "u")
+    assert twin.verdict == "unchanged"
+    assert (found["mean"], found["frequency"]) == pytest.approx((0.3, 11.3), rel=0.03)
 
 
 def test_a_strong_filter_is_given_by_its_corner(clean):

@@ -1,7 +1,7 @@
-"""What no slope leads to: a reversed channel, a delay of many samples, and feedback."""
+"""What no slope leads to: a reversed channel, a long delay, an input's false samples, feedback."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -112,6 +112,19 @@ def _shifted(corrections: tuple[Correction, ...], channel: Channel, lag: float) 
         return each
 
     return list(map(shifted, corrections))
+
+
+def unfelt(repair: Correction, chain: Chain, fitted: Filter, errors: Sequence[np.ndarray]) -> bool:
+    """Whether the whitened errors are more as if an input's suspects were false than real."""
+    match = size = 0.0
+    mended = chain.having([*chain.corrections, repair]).corrected
+    for old, new, own in zip(chain.corrected, mended, errors, strict=True):
+        if (change := (new.inputs - old.inputs)[..., None]).any():
+            slopes = Slopes(np.zeros((*old.values.shape, 1)), change, None)
+            rows = np.concatenate(list(whitened_rows(fitted, old.number, slopes, chain.held)))
+            match += (rows[: len(own), :, 0] * own).sum()
+            size += (rows[: len(own)] ** 2).sum()
+    return bool(match > max(size / 3, _CLEAR / 2 * np.sqrt(size)))
 
 
 def under_feedback(offers: Offers, chain: Chain, fitted: Filter) -> bool:

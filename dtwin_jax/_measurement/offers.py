@@ -47,20 +47,24 @@ class Offers:
             found = [screen(stretches, channel, declared) for channel in channels.recorded]
             for each in filter(None, found):
                 screened.append(each)
-                values = np.ones(len(each.coefficients))
-                stretches = [each.applied(stretch, values) for stretch in stretches]
+                stretches = [each.applied(stretch, np.zeros(0)) for stretch in stretches]
             if any(found):
                 described = Channels.of(observations, layout, stretches)
                 channels = _keeping_regular(channels, described)
         return cls(tuple(recorded), channels, declared, tuple(screened))
+
+    @property
+    def repairs(self) -> list[Correction]:
+        return [each for each in self.screened if isinstance(each, Suspects) and each.doubted]
 
     def first(self, feedback: bool = False, like: Chain | None = None) -> Chain:
         """Under feedback, nothing may mix a later sample into an earlier one.
 
         The signs and the inputs' delays of `like` are kept.
         """
+        sure = [each for each in self.screened if each not in self.repairs]
         kept = [each for each in (like.corrections if like else ()) if isinstance(each, Gain)]
-        corrections = list(dict.fromkeys([*self.screened, *self._declared(), *kept]))
+        corrections = list(dict.fromkeys([*sure, *self._declared(), *kept]))
         lags = {
             c.channel: c.known
             for c in (like.corrections if like else ())
@@ -157,7 +161,7 @@ class Offers:
             if isinstance(each, Response) and (each.acts(values) or each.channel in late):
                 each = each.widened(values, step)
             elif isinstance(each, HighPass) and each.acts(values):
-                each = each.widened()
+                each = each.widened(values)
             elif errors.settled and self._refuted(each, chain, errors):
                 continue
             corrections.append(each)
@@ -177,7 +181,7 @@ class Offers:
             return False
         before = list(self.recorded)
         for earlier in self.screened[: self.screened.index(each)]:
-            before = [earlier.applied(s, np.zeros(len(earlier.coefficients))) for s in before]
+            before = [earlier.applied(s, np.zeros(0)) for s in before]
         return not each.confirmed(before, chain.corrected, errors.expected)
 
     def _suggested(

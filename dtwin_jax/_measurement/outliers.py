@@ -1,7 +1,8 @@
 """Samples that are spikes or were clipped.
 
 The samples alone only make them suspects, since a machine can knock or hit a stop. A sensor's are
-left out until the fitted model has had its say. An input's are a column of the regression.
+left out until the fitted model has had its say. An input's stay until the sensors show that the
+machine never felt them.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from scipy import linalg, ndimage, signal
 
 from .._surroundings import Fault, Load
 from .channels import SHORTEST, Channel, Stretch, filled
-from .correction import RAW, Coefficient, Correction, Draws, Values, present
+from .correction import RAW, Correction, Draws, Values
 
 Rows = Bool[np.ndarray, " sample"]
 
@@ -22,7 +23,6 @@ _SPIKE = 8.0  # in deviations; normal noise never gives it
 _LEAST_SPIKE = 0.1  # of the channel's size
 _MOST_SPIKES, _MOST_CLIPPED = 0.02, 0.5  # shares of the samples
 _MOST_PILED = 0.15  # at a limit that is blurred by noise; a longer stay is a plateau
-_REPAIR_COST = -1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +38,9 @@ class Suspects(Correction):
         return RAW
 
     @property
-    def coefficients(self) -> tuple[Coefficient, ...]:
-        column = Coefficient(self.channel, self.reason, 0, _REPAIR_COST, 1)
-        return (column,) * (self.channel.role == "inputs" and not self.declared)
-
-    def nudges(self, stretch: Stretch, values: Values) -> Values:
-        return np.ones(1)
+    def doubted(self) -> bool:
+        """Whether they are an input's, and so stand until they are refuted."""
+        return self.channel.role == "inputs" and not self.declared
 
     def applied(self, stretch: Stretch, values: Values) -> Stretch:
         channel, rows = self.channel, self.rows[stretch.number]
@@ -54,12 +51,9 @@ class Suspects(Correction):
             seen = stretch.seen[:, channel.index] & ~rows
             stretch = stretch.written("values", channel.index, filled(stretch.time, samples, seen))
             return stretch.written("seen", channel.index, seen)
-        share = values[0] if len(values) else 1.0
         repaired, variance = _interpolated(samples, rows)
-        gap = stretch.gap[:, channel.index] + min(share, 1.0) ** 2 * variance
-        return stretch.added(channel, share * (repaired - samples)).written(
-            "gap", channel.index, gap
-        )
+        stretch = stretch.written("inputs", channel.index, repaired)
+        return stretch.written("gap", channel.index, stretch.gap[:, channel.index] + variance)
 
     def confirmed(
         self, before: Sequence[Stretch], after: Sequence[Stretch], predicted: Sequence[np.ndarray]
@@ -93,8 +87,7 @@ class Suspects(Correction):
     def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
         rows = np.concatenate(self.rows)
         size = rows.mean() if self.reason == "clipping" else rows.sum()
-        pip = present(draws)[0] if len(values) else 1.0
-        return [self.fault(pip, size, self.reason, **self.limits)]
+        return [self.fault(1.0, size, self.reason, **self.limits)]
 
 
 def _lag(before: Rows, after: Rows) -> int:

@@ -19,6 +19,7 @@ _MAINS = np.outer([50, 60], [1, 2, 3]).ravel()
 _MOST_LINES = 3  # at a time, in one sensor
 _NEIGHBOURS = 101  # Fourier lines that give the floor
 _SURPRISE = 9.0  # in log-likelihood, over the highest peak that noise gives
+_SEEN, _PLAIN = 4.5, 12.0  # times the floor: chance gives the first once in 30 tries
 _LEAST_SHARE = 0.01  # of the errors' variance; a periodic input leaves many weaker lines
 
 
@@ -81,17 +82,18 @@ def tones_in(
         powers = [periodogram(stretch.read(source)) for source in channels.inputs]
         if any(_harmonic_of(power, angle * len(errors) / math.tau) for power in powers):
             continue  # the machine's own answer to a sine
-        carriers = [
-            source
-            for source, power in zip(channels.inputs, powers, strict=True)
-            if power[index - 1 : index + 2].max() > 12 * _floor(power)[index]
-        ]
+        heights = [power[index - 1 : index + 2].max() / _floor(power)[index] for power in powers]
+        pairs = zip(channels.inputs, heights, strict=True)
+        costs = {source: LIKELY for source, height in pairs if height > _SEEN}
         mains = _is_mains(frequency / math.tau, stretch.step, len(errors))
-        costs = dict.fromkeys(carriers, LIKELY)
-        if mains or not carriers:
+        # A line that an input clearly has is that input's, or the machine's answer to it.
+        carried = max(heights, default=0.0) > _PLAIN
+        if mains or not carried:
             costs[sensor] = LIKELY if mains else _UNLIKELY
-        if not carriers:
-            costs |= dict.fromkeys(channels.equations, _UNLIKELY if mains else LIKELY)
+        if not carried:
+            costs |= dict.fromkeys(
+                channels.equations, _UNLIKELY if mains or costs.keys() - {sensor} else LIKELY
+            )
         for channel, cost in costs.items():
             yield Tone(channel, stretch.number, frequency, cost)
 

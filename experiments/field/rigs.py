@@ -9,7 +9,7 @@ from scipy import signal
 import dtwin_jax as dt
 
 FINE = 8  # steps of the truth per sample
-SHAKEN, AMBIENT, LEAD_IN = 2000, 15000, 600  # samples
+SHAKEN, AMBIENT, LEAD_IN = 2000, 15000, 2000  # samples
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._kalman.noise import noise_of
 from ..._loops import put
 from ..._measurement import Chain, Correction
-from ..._measurement.alignment import realignments, under_feedback
+from ..._measurement.alignment import realignments, under_feedback, unfelt
 from ..._measurement.offers import Errors, Offers
 from ..task import Task
 from ..whiteness import colour_gain, coloured
@@ -235,6 +235,8 @@ def _revised(fit: Fit, settled: bool) -> Fit | None:
         whitened, expected, coloured(selection.innovations), highest, settled, fit.feedback
     )
     corrections = fit.offers.revised(fit.chain, errors, suggest=not fit.ample)
+    waiting = [each for each in fit.offers.repairs if each not in corrections and not fit.ample]
+    corrections += [each for each in waiting if unfelt(each, fit.chain, fitted, whitened)]
     return None if corrections == list(fit.chain.corrections) else _rebuilt(fit, corrections)
 
 
