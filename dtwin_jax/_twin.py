@@ -158,7 +158,7 @@ class Twin:
         return printout.as_dict(self._findings)
 
     def plot(self, kind: str = "inclusion") -> "Figure":
-        """A figure: `inclusion`, `posterior`, `forces`, `fit` or `ladder`."""
+        """A figure: `inclusion`, `posterior`, `forces`, `fit`, `spectra` or `ladder`."""
         from ._plots import twin_figure
 
         return twin_figure(self._findings, kind)

@@ -14,6 +14,7 @@ from ._findings.assemble import assemble
 from ._findings.baseline import as_built_model, check_baseline, relative
 from ._findings.findings import findings_of
 from ._findings.meaning import parameters
+from ._findings.spectra import spectra_of
 from ._findings.summaries import selected_unknowns
 from ._fleet.fleet import Fleet, checked_fleet
 from ._fleet.prior import informed
@@ -94,6 +95,7 @@ def update(
     findings, pooled = assemble(task, method, formulated, posteriors)
     as_built = None if base is None else parameters(base)
     findings = dataclasses.replace(findings, courses=courses, as_built=as_built)
+    findings = dataclasses.replace(findings, spectra=spectra_of(task.observations, formulated))
     if selected_unknowns(findings):
         from ._findings.unknowns import with_sampled_unknowns
 

@@ -124,6 +124,19 @@ def test_track_and_life(run, tmp_path, duffing):
     assert run("life a.history 'k < 820' --json")[0]["median"] == pytest.approx(2, abs=0.4)
 
 
+def test_a_baseline_is_records_or_a_twin(run):
+    dt.examples.duffing(seed=1).records[0].save("later.csv")
+    assert run("update model.toml record.csv -o sound.twin --json")[0]["verdict"] == "changed"
+    lines = [
+        "update model.toml later.csv --baseline record.csv --json",
+        "track model.toml later.csv --baseline sound.twin --json",
+    ]
+    assert [run(line)[0]["verdict"] for line in lines] == ["unchanged", "unchanged"]
+    both = "update model.toml later.csv --baseline sound.twin --baseline record.csv"
+    assert "one saved twin alone" in run(both, 2)[1]
+    assert "in use" in run("update model.toml later.csv --baseline sound.twin -o sound.twin", 2)[1]
+
+
 def test_merge(run, duffing):
     record = duffing.records[0]
     dt.Record(record.time, {"u": record["u"]}).save("drive.csv")

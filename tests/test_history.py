@@ -62,7 +62,7 @@ def test_a_healthy_life_raises_no_alarm():
     history = healthy_life(100, inspections=10)
     assert not any(inspection.alarm for inspection in history.inspections)
     assert history.changed_terms == ()
-    assert repr(history).startswith("No alarm in 10 inspections")
+    assert repr(history).startswith("Verdict: unchanged. No alarm in 10 inspections")
 
 
 @pytest.mark.parametrize("seed", [100, 101, 102])
@@ -261,3 +261,64 @@ def test_a_file_that_is_not_this_history_is_left_untouched(records, twins, fitte
             dt.track(oscillator(900), records[1], path=tmp_path / name)
         assert (tmp_path / name).read_bytes() == before
     assert not fitted
+
+
+def with_verdict(twin, verdict, **findings):
+    advice = "Shake it harder."
+    return dt.Twin(dataclasses.replace(twin._findings, verdict=verdict, advice=advice, **findings))
+
+
+def test_an_unexplained_inspection_raises_no_alarm_and_enters_no_trend(history, twins, tmp_path):
+    wild = with_verdict(twins[4], "unexplained", moment=50 * twins[4]._findings.moment)
+    at = [0, 10, 20, 25, 30, 40, 50]
+    again = with_verdict(wild, "unexplained", moment=-wild._findings.moment)
+    dt.track(NOMINAL, [*twins[:3], wild, *twins[3:], again], at, path=tmp_path / "h")
+    mixed = dt.load(tmp_path / "h")
+    assert [each.alarm for each in mixed.inspections] == [0, 0, 1, 0, 1, 1, 0]
+    since = [each.changed_since_previous for each in mixed.inspections]
+    assert since[3] is None and since[4] == history.inspections[3].changed_since_previous
+    stiffness = mixed.coefficient("k").mean
+    assert np.isnan(stiffness[[3, 6]]).all()
+    np.testing.assert_allclose(np.delete(stiffness, [3, 6]), history.coefficient("k").mean)
+    assert mixed.verdict == mixed.to_dict()["verdict"] == "unexplained"
+    assert repr(mixed).startswith("Verdict: unexplained.") and "Shake it" in repr(mixed)
+    life = dt.remaining_life(mixed, "k < 800")
+    assert repr(life).startswith("Warning [unexplained] No model explained 2 of the 7")
+    mixed.report(tmp_path / "h.html")
+    page = (tmp_path / "h.html").read_text(encoding="utf-8")
+    assert page.index("Verdict: unexplained") < page.index("<img") and "<pre>" not in page
+
+
+def test_an_undecided_inspection_raises_no_alarm_however_likely_its_change(twins):
+    history = dt.track(NOMINAL, [twins[0], with_verdict(twins[4], "undecided")])
+    assert history.inspections[1].changed > 0.99 and not history.inspections[1].alarm
+    assert repr(history).startswith("Verdict: undecided.")
+    assert history.changed_terms == ()
+
+
+def test_a_baseline_is_fitted_once_and_kept(records, fitted, tmp_path):
+    path = tmp_path / "h"
+    sound, same, softer = records[2], *(inspected(k, np.random.default_rng(k)) for k in (970, 940))
+    dt.track(NOMINAL, [same], path=path, baseline=sound)
+    history = dt.track(NOMINAL, [softer], path=path)
+    assert fitted == [sound, same, softer]
+    for each in (history, dt.load(path)):
+        assert [inspection.verdict for inspection in each.inspections] == ["unchanged", "changed"]
+        assert each.nominal.parameters["k"] == 1000
+        np.testing.assert_allclose(each.coefficient("k").mean, [970, 940], atol=8)
+        assert "changed since the baseline" in repr(each) and "(from 9" in repr(each)
+    with pytest.raises(dt.InputError, match="another baseline"):
+        dt.track(NOMINAL, records[4], path=path, baseline=records[0])
+    with pytest.raises(dt.InputError, match="begun with no baseline"):
+        dt.track(NOMINAL, same, history=dt.track(NOMINAL, records[0]), baseline=sound)
+    with pytest.raises(dt.InputError, match="from a baseline"):
+        dt.fleet(NOMINAL, [history, records[0]])
+
+
+def test_a_fleet_leaves_out_what_is_unexplained_and_says_so(twins):
+    wild = with_verdict(twins[4], "unexplained", moment=50 * twins[4]._findings.moment)
+    fleet, without = (dt.fleet(NOMINAL, each) for each in ([*twins[:2], wild], twins[:2]))
+    assert fleet.warnings[0].code == "unexplained" and "Entry 3" in fleet.warnings[0].message
+    assert {**fleet.to_dict(), "warnings": []} == {**without.to_dict(), "warnings": []}
+    with pytest.raises(dt.InputError, match="Fewer than 2 machines"):
+        dt.fleet(NOMINAL, [twins[0], wild])

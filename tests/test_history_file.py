@@ -41,7 +41,7 @@ def times(history):
     return [inspection.at for inspection in history.inspections]
 
 
-@pytest.mark.parametrize("name", ["version1.history", "version2.history"])
+@pytest.mark.parametrize("name", ["version1.history", "version2.history", "version3.history"])
 def test_each_version_opens_whole_and_can_be_extended(name, twins, tmp_path):
     path = shutil.copy(FIXTURES / name, tmp_path)
     before = dt.load(path)
@@ -51,7 +51,7 @@ def test_each_version_opens_whole_and_can_be_extended(name, twins, tmp_path):
     np.testing.assert_allclose(before.coefficient("k").mean, [1000, 950, 900], atol=10)
     assert before.inspections[-1].twin.draws.shape == (2000, 3)
     dt.track(before.nominal, twins[1], "2026-04-01", path=path)
-    assert Path(path).read_bytes().startswith(b"dtwin-history 2 ")
+    assert Path(path).read_bytes().startswith(b"dtwin-history 3 ")
     assert dt.load(path).to_dict()["inspections"][:3] == before.to_dict()["inspections"]
     assert times(dt.load(path))[3:] == ["2026-04-01"]
 
@@ -137,7 +137,7 @@ def test_what_a_killed_run_left_is_ignored_and_then_replaced(twins, tmp_path):
         (lambda data: data[:25], "truncated"),
         (lambda data: data.replace(b"2026-02-01", b"2026-02-02"), "altered"),
         (lambda data: data[:-500] + b"?" + data[-499:], "altered"),
-        (lambda data: data.replace(b"history 2", b"history 3", 1), "newer release"),
+        (lambda data: data.replace(b"history 2", b"history 4", 1), "newer release"),
     ],
 )
 def test_a_spoilt_file_is_refused_by_name(spoil, message, tmp_path):

@@ -91,8 +91,8 @@ def test_report_is_self_contained_and_escapes_text(duffing, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;" in page
     assert "<script" not in page
-    assert page.count("src=") == page.count('src="data:image/png') == 3
-    assert page.index("The system has changed") < page.index("<pre>") < page.index("<img")
+    assert page.count("src=") == page.count('src="data:image/png') == 4
+    assert page.index("Verdict: changed") < page.index("Frequency response") < page.index("<pre>")
 
 
 @settings(max_examples=10)

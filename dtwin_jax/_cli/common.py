@@ -28,6 +28,14 @@ Seed = Annotated[int, typer.Option(metavar="N", help="Seed of the random draws."
 FleetFile = Annotated[
     Path | None, typer.Option("--fleet", metavar="FLEET", help="Take this fleet as the prior.")
 ]
+BaselineFiles = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--baseline",
+        metavar="RECORD",
+        help="Count changes from this record of the sound machine (repeatable), or from its twin.",
+    ),
+]
 Method = Annotated[str, typer.Option(metavar="NAME", help="filter, derivative or kramers-moyal.")]
 
 
@@ -89,6 +97,19 @@ def machine_in(path: Path) -> Any:
     if isinstance(stored := load(path), Fleet):
         raise InputError(f"{path} holds a fleet. Name one machine's twin or history.")
     return stored
+
+
+def baseline_in(paths: list[Path] | None) -> Any:
+    """The records, or the one twin, that `--baseline` names."""
+    from .._load import load
+    from .._service.ledger import is_saved
+    from .._twin import Twin
+
+    if not any(map(is_saved, paths or ())):
+        return paths or None
+    if paths and len(paths) == 1 and isinstance(stored := load(paths[0]), Twin):
+        return stored
+    raise InputError("--baseline takes records of the sound machine, or else one saved twin alone.")
 
 
 def latest_twin(path: Path) -> Any:

@@ -8,6 +8,7 @@ import typer
 
 from .._errors import InputError
 from .common import (
+    BaselineFiles,
     FleetFile,
     Json,
     Method,
@@ -18,6 +19,7 @@ from .common import (
     Report,
     Seed,
     TwinFile,
+    baseline_in,
     latest_twin,
     machine_in,
     output,
@@ -83,16 +85,17 @@ def update(
     seed: Seed = 0,
     method: Method = "filter",
     fleet: FleetFile = None,
+    baseline: BaselineFiles = None,
 ) -> None:
     """Find what has changed, from one or more records of one inspection."""
-    check_outputs([twin, report], [model, *records, fleet or model])
+    check_outputs([twin, report], [model, *records, *(baseline or ()), fleet or model])
     with working() as progress:
         from .._model import Model
         from .._update import update
 
         nominal = Model.from_file(model)
         options = {"method": method, "rate": rate, "seed": seed, "progress": progress}
-        found = update(nominal, records, fleet=fleet, **options)
+        found = update(nominal, records, fleet=fleet, baseline=baseline_in(baseline), **options)
     emit(found, as_json, [(twin, found.save), (report, found.report)])
 
 

@@ -7,6 +7,7 @@ import typer
 
 from .._errors import InputError
 from .common import (
+    BaselineFiles,
     FleetFile,
     Json,
     Method,
@@ -17,6 +18,7 @@ from .common import (
     Seed,
     TwinFile,
     assignments,
+    baseline_in,
     latest_twin,
     machine_in,
     output,
@@ -49,18 +51,18 @@ def track(
     seed: Seed = 0,
     method: Method = "filter",
     fleet: FleetFile = None,
+    baseline: BaselineFiles = None,
 ) -> None:
     """Follow a machine over its inspections, one per record."""
-    check_outputs([history, report], [model, *records, fleet or model])
+    check_outputs([history, report], [model, *records, *(baseline or ()), fleet or model])
     with working() as progress:
         from .._history import track
         from .._model import Model
 
         times = None if at is None else [time.strip() for time in at.split(",")]
         options = {"rate": rate, "seed": seed, "method": method, "progress": progress}
-        tracked = track(
-            Model.from_file(model), records, times, path=history, fleet=fleet, **options
-        )
+        options |= {"fleet": fleet, "baseline": baseline_in(baseline)}
+        tracked = track(Model.from_file(model), records, times, path=history, **options)
     emit(tracked, as_json, [(report, tracked.report)])
     for message in tracked.skipped:
         tell(f"dtwin: {message}")

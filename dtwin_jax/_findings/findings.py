@@ -14,6 +14,7 @@ from .._model import Model
 from .._pace.posterior import Course
 from .._surroundings import Colour, Fault, Load
 from .._system import DiffusionTerm
+from .spectra import Spectrum
 
 Z95 = 1.959964
 
@@ -61,6 +62,7 @@ class Findings:
     final_state: Float[np.ndarray, " state"]
     final_covariance: Float[np.ndarray, "state state"]
     caveats: tuple[Caveat, ...]
+    spectra: Mapping[str, Spectrum] = field(default_factory=dict)  # by sensor
     # From a fleet: by damage state, or by "[term in equation]" for a coefficient over service time.
     courses: Mapping[str, Course] = field(default_factory=dict)
     # With a baseline, `nominal` is the machine as it was then, and this is how that differed from

@@ -15,6 +15,7 @@ from .._surroundings import Colour, Fault, Load, white_loads
 from .._system import DiffusionTerm
 from .._terms import show
 from .findings import Findings
+from .spectra import Spectrum
 from .verdict import VERDICTS, verdict_by_chance
 
 # Keys are stored under these names whatever a field is called, so none may be renamed here.
@@ -80,6 +81,7 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
         "colour": Colour.none(len(content["nominal"]["equations"]))._asdict(),
         "feedback": False,
         "as_built": None,
+        "spectra": {},
     }
 
 
@@ -95,6 +97,7 @@ def packed(found: Findings) -> dict[str, Any]:
         ]
     content["courses"] = {name: course.packed() for name, course in found.courses.items()}
     content["colour"] = {key: getattr(found.colour, key) for key in _COLOUR}
+    content["spectra"] = {name: each._asdict() for name, each in found.spectra.items()}
     return {"nominal": tables_of(found.nominal), **content}
 
 
@@ -135,6 +138,7 @@ def unpacked(content: Mapping[str, Any]) -> Findings:
         measurement=table("measurement", Fault),
         loads=table("loads", Load),
         colour=Colour(**{key: content["colour"][key] for key in _COLOUR}),
+        spectra={name: Spectrum.unpacked(each) for name, each in content["spectra"].items()},
         courses=unpacked_courses(nominal, content["courses"]),
         **{key: content[key] for key in (*_PLAIN, *_ARRAYS)},
     )

@@ -28,13 +28,13 @@ Seen = Mapping[str, tuple[Growth, np.ndarray]]  # the growth and its pace, by ma
 
 
 @double_precision
-def learned_fleet(machines: Mapping[str, Timeline], seed: int) -> Fleet:
+def learned_fleet(machines: Mapping[str, Timeline], notes: Sequence[Caveat], seed: int) -> Fleet:
     rng, nominal = np.random.default_rng(seed), next(iter(machines.values())).nominal
     terms = [
         t for t in appeared([e for m in machines.values() for e in m.entries]) if not t.unknowns
     ]
     courses: dict[str, Course] = {}
-    caveats = []
+    caveats = [*notes]
     for name, law, seen in [*_damages(machines), *_coefficients(machines, terms)]:
         sign = np.sign(sum(growth.sign for growth, _ in seen.values())) or 1.0
         seen = {

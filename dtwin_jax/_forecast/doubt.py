@@ -15,23 +15,32 @@ from .._steppers.ensemble import SOLVERS
 from .._system import System
 from .._tempering import resampled
 from .damages import damages_of, relaxation
+from .extension import Extension
 from .hidden import with_hidden_changes
 from .laws import Account, accounts_of, stray_caveat
+from .loads import with_loads
 from .solver import Draw, Paced, Simulator
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """The draws of `found` hold the hidden changes and each damage's law."""
+    """The draws of `found` hold the hidden changes and each damage's law.
+
+    Its model has the hidden states of `loads` after its own.
+    """
 
     found: Findings
     paces: Mapping[str, Float[np.ndarray, "2 draw node"]]  # the nodes, and the pace at them
     accounts: Mapping[str, Account]  # the likeliest of each damage
     shifts: Float[np.ndarray, " state"]  # from the twin's origins to those of the damages' sensors
     caveats: tuple[Caveat, ...]
+    loads: Extension
 
     @classmethod
-    def of(cls, found: Findings, rng: np.random.Generator) -> "Doubt":
+    def of(
+        cls, found: Findings, rng: np.random.Generator, loaded: bool = True, jumps: bool = False
+    ) -> "Doubt":
+        """Without `loaded`, the coloured and periodic loads do not act. See `with_loads`."""
         found = with_hidden_changes(found, rng)
         drawn, paces, likeliest, caveats = found, {}, {}, []
         shifts, final = np.zeros(len(found.final_state)), found.final_state.copy()
@@ -46,8 +55,8 @@ class Doubt:
                 stages = np.broadcast_to(account.paces, (len(rows), account.paces.shape[1]))
                 values = account.fit.draws(stages[rows], rng)
                 if account.name != "fleet" and not relaxation(found, state) > 0:
-                    jumps = account.fit.grid.jumps(damage.growth.path[-1], len(values), rng)
-                    values += jumps * (bool(account.fitted) | values.any(axis=1, keepdims=True))
+                    knees = account.fit.grid.jumps(damage.growth.path[-1], len(values), rng)
+                    values += knees * (bool(account.fitted) | values.any(axis=1, keepdims=True))
                 if pace is None:
                     pace = np.zeros((2, len(rows), values.shape[1]))
                 pace[0, rows], pace[1, rows] = account.fit.grid.nodes, values
@@ -62,9 +71,12 @@ class Doubt:
         for state in found.courses.keys() & set(found.nominal.states):
             if state not in likeliest or likeliest[state].name != "fleet":
                 caveats.append(stray_caveat(state, state in damages))
-        return cls(
-            dataclasses.replace(drawn, final_state=final), paces, likeliest, shifts, tuple(caveats)
-        )
+        # The pace of a damage has the wander of its rate already.
+        without = likeliest if loaded else found.nominal.equations
+        loads = with_loads(found, without=without, jumps=jumps)
+        drawn = loads.applied(dataclasses.replace(drawn, final_state=final))
+        shifts = np.pad(shifts, (0, loads.size - len(shifts)))
+        return cls(drawn, paces, likeliest, shifts, tuple(caveats), loads)
 
     @property
     def final(self) -> Belief:

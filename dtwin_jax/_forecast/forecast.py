@@ -11,10 +11,12 @@ from jaxtyping import Float
 
 from .._errors import Caveat, one_of, whole_number
 from .._findings import Findings
+from .._findings.unexplained import unexplained_caveats, with_warnings
 from .._kalman.arrays import Belief
 from .._records import write_table
 from .._steppers.ensemble import SOLVERS
 from .doubt import Doubt
+from .loads import continues
 from .scenario import Scenario
 from .solver import ensemble
 
@@ -60,7 +62,7 @@ class Forecast:
     def __repr__(self) -> str:
         span = f"{len(self.time):,} samples from t = {self.time[0]:g} to {self.time[-1]:g}"
         head = f"Forecast of {', '.join(self.mean)}: {span}."
-        return "\n".join([head, *(f"Warning {caveat}" for caveat in self.warnings)])
+        return "\n".join(with_warnings([head], self.warnings))
 
 
 def drawn_states(
@@ -77,19 +79,23 @@ def forecast(
 ) -> Forecast:
     count, seed = whole_number(count, "draws", 2, 10**6), whole_number(seed, "seed", 0)
     states, rng = found.nominal.states, np.random.default_rng(seed)
-    doubt = Doubt.of(found, rng)
+    doubt = Doubt.of(found, rng, loaded=diffusion)
     rows = np.resize(rng.permutation(len(found.draws)), count)
     simulator, draws = doubt.simulator(rows, one_of(solver, SOLVERS, "solver"), diffusion)
     # Draws come in pairs with opposite noise, which steadies the mean.
-    normals = rng.normal(size=((count + 1) // 2, len(states)))
-    initial = drawn_states(setting.start, np.concatenate([normals, -normals])[:count])
+    start = setting.start
+    if not setting.estimated:
+        start = doubt.loads.start(start, continues(found, setting.time[0]))
+    normals = rng.normal(size=((count + 1) // 2, len(start.mean)))
+    initial = drawn_states(start, np.concatenate([normals, -normals])[:count])
     initial += setting.estimated * doubt.shifts
-    longest = found.longest_step * simulator.stepper.reach
+    longest = doubt.found.longest_step * simulator.stepper.reach
     kept = min(count, max(_KEPT_VALUES // (len(setting.time) * len(states)), 1))
     summaries, paths, diverged = [], [], 0
     for block in ensemble(
         simulator, draws, initial, setting.intervals(longest), setting.input_error, seed, True
     ):
+        block = block[..., : len(states)]
         diverged = int(np.isnan(block[-1, :, 0]).sum())
         mean, quantile = (np.nanmean, np.nanquantile) if diverged else (np.mean, np.quantile)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -100,7 +106,7 @@ def forecast(
     mean, lower, upper = (
         dict(zip(states, part.T, strict=True)) for part in np.concatenate(summaries, axis=1)
     )
-    caveats = [*setting.caveats, *doubt.caveats]
+    caveats = [*unexplained_caveats(found), *setting.caveats, *doubt.caveats]
     if diverged:
         message = (
             f"{diverged} of {count} draws diverged and are left out from there on. The twin is "

@@ -2,32 +2,25 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .._candidates import Flaw
-from .._candidates.offsets import offset
 from .._errors import Caveat, InputError, check_keys, one_of
 from .._findings import Findings
 from .._inputs import SHAPES, InputSpectrum, polynomials
-from .._kalman.arrays import Belief, Noise, StateSpace
-from .._kalman.guess import first_state, guess
-from .._kalman.passes import Filter
-from .._kalman.regression import regression_of
-from .._kalman.segments import Segment
-from .._loops import stacked
-from .._model import Model, layout_of
-from .._observations import Observations, Series, observe, prepared
+from .._kalman.arrays import Belief
+from .._model import Model
+from .._observations import Series, observe, prepared
 from .._records import Record
 from .._steppers import substeps_for
-from .._system import System, plausible_diffusion
+from .mending import Alignment, Calibration, clock_of, degree_of, delayed, filled, mended_inputs
 from .solver import Interval
+from .start import START_SAMPLES, estimated_start
 
-START_SAMPLES = 50
 MAX_STEPS = 10**8
 
 
@@ -39,7 +32,7 @@ class Scenario:
     input_error: Float[np.ndarray, " input"]  # deviation of the true input about `inputs`
     start: Belief
     caveats: tuple[Caveat, ...] = ()
-    estimated: bool = False  # the start comes from sensors, as the twin reads them
+    estimated: bool = False  # the start comes from sensors, and has the loads' hidden states too
 
     def intervals(self, longest_step: float) -> Interval:
         steps = np.diff(self.time, append=self.time[-1])
@@ -105,28 +98,22 @@ def _columns(given: Any, names: Sequence[str], count: int, title: str) -> np.nda
 def scenario(
     found: Findings, time: Any, inputs: Any, initial: Any, initial_sd: Any, input_shape: str | None
 ) -> Scenario:
-    """From arrays, or from a record in place of `time`."""
+    """From arrays, or from a record in place of `time`, which is as flawed as the twin's was."""
     model, shape = found.nominal, input_shape or found.input_shape
     if not isinstance(time, (Record, str, os.PathLike)):
-        return given_scenario(model, time, inputs, initial, initial_sd, shape)
+        given = given_scenario(model, time, inputs, initial, initial_sd, shape)
+        return dataclasses.replace(given, inputs=_on_the_twins_clock(found, given))
     if inputs is not None:
         raise InputError("The record gives the inputs. Leave out either the record or inputs.")
     observations = observe(model, [prepared(model, time, span=False)], need_sensors=False)
-    (series,) = observations.series
-    given = given_scenario(model, series.time, series.inputs, initial, initial_sd, shape)
-    # The record's input is taken to be as noisy as the twin's was, as far as its spectrum allows.
-    spectra = [InputSpectrum.of(samples) for samples in series.inputs.T]
-    noise = [
-        min(found.input_noise.get(n, 0.0) ** 2, s.floor)
-        for n, s in zip(model.inputs, spectra, strict=True)
-    ]
-    cleaned = np.array(series.inputs)
-    for column, (variance, spectrum) in enumerate(zip(noise, spectra, strict=True)):
-        cleaned[:, column] -= variance * spectrum.whitened
-    error = np.array([max(v * (1 - v / s.level), 0.0) for v, s in zip(noise, spectra, strict=True)])
-    start, caveats = given.start, observations.caveats
+    (raw,), sensors = observations.series, observations.sensors
+    given = given_scenario(model, raw.time, raw.inputs, initial, initial_sd, shape)
+    series, caveats = _mended(found, raw, list(sensors))
+    cleaned, error = _cleaned(found, series.inputs)
+    start, caveats = given.start, (*observations.caveats, *caveats)
     if estimated := bool(initial is None and np.isfinite(series.values[:START_SAMPLES]).any()):
-        start = _estimated_start(found, observations, cleaned, error, shape)
+        series = dataclasses.replace(series, inputs=cleaned)
+        start = estimated_start(found, sensors, series, error, shape)
     elif initial is None:
         message = (
             f"The record has no sensor value in its first {START_SAMPLES} samples, so the forecast "
@@ -141,56 +128,55 @@ def scenario(
     return Scenario(series.time, cleaned, shape, np.sqrt(error), start, caveats, estimated)
 
 
-def flaws_for(found: Findings, sensors: Mapping[str, Any]) -> dict[Flaw, float]:
-    """An offset of each sensor and then the twin's other flaws of them, with their values."""
-    flaws = {offset(name, 0.0): 0.0 for name in sensors}
-    for flaw, value in zip(found.flaws, found.flaw_values.tolist(), strict=True):
-        if flaw.sensor in sensors:
-            flaws[dataclasses.replace(flaw, cost=0.0)] = value
-    return flaws
+def _on_the_twins_clock(found: Findings, given: Scenario) -> Float[np.ndarray, "sample input"]:
+    """Before the first time, each input is taken to have had its first value."""
+    inputs, degree = given.inputs.copy(), degree_of(found, given.input_shape)
+    for values in inputs.T:
+        late = delayed(given.time, values, clock_of(found), degree)
+        values[:] = filled(late) if np.isfinite(late).any() else values[0]
+    return inputs
 
 
-def state_space(
-    found: Findings, sensors: Mapping[str, Any], spreads: Iterable[float], input_error: np.ndarray
-) -> StateSpace:
-    """The twin as the Kalman filter takes it; `spreads` is the noise of sensors new to it."""
-    model, flaws = found.nominal, flaws_for(found, sensors)
-    spreads = [found.sensor_noise.get(n, s) for n, s in zip(sensors, spreads, strict=True)]
-    terms = plausible_diffusion(layout_of(model))
-    weights = [found.diffusion[term.first] ** 2 * (term.expression == 1) for term in terms]
-    table = np.reshape(weights, (len(model.equations), -1))
-    return StateSpace(
-        System.of(model, [*found.terms, *flaws], found.unknowns, sensors, terms),
-        np.concatenate([found.coefficients, list(flaws.values())]),
-        found.unknown_values,
-        Noise(np.square(spreads), 0 * input_error, input_error, np.zeros(len(table)), table),
-        np.float64(found.longest_step),
-    )
+def _mended(found: Findings, raw: Series, sensors: Sequence[str]) -> tuple[Series, list[Caveat]]:
+    names, count = [*found.nominal.inputs, *sensors], len(found.nominal.inputs)
+    table = Calibration(found, names)(np.hstack([raw.inputs, raw.values]))
+    caveats = []
+    if clipped := int(np.isnan(table[:, :count]).sum()):
+        message = (
+            f"{clipped} samples of the inputs are clipped, so the true load was larger than the "
+            "one simulated. Record it with a wider range."
+        )
+        caveats.append(Caveat("missing_samples", message))
+    table[:, :count] = mended_inputs(found, raw.time, table[:, :count])
+    table = Alignment(found, sensors, float(np.median(np.diff(raw.time))))(raw.time, table)
+    inputs, values = table[:, :count], table[:, count:]
+    if np.isnan(inputs).all(axis=0).any():
+        raise InputError(
+            f"{raw.source} has no input that can be used: all of it is clipped, or it is shorter "
+            "than the delay that the twin found. Give a longer record."
+        )
+    # The first samples answer to inputs from before the record. Without them, the start that is
+    # estimated makes up for the guess of those inputs.
+    values[: min(int(np.argmax(np.isfinite(inputs).all(axis=1))), START_SAMPLES // 2)] = np.nan
+    for column in inputs.T:
+        column[:] = filled(column)
+    return Series(raw.source, raw.time, inputs, values), caveats
 
 
-def _estimated_start(
-    found: Findings, observations: Observations, inputs: np.ndarray, error: np.ndarray, shape: str
-) -> Belief:
-    """The smoothed state at the first sample, by Gauss-Newton steps on the filter."""
-    model, sensors, whole = found.nominal, observations.sensors, observations.series[0]
-    # A few more inputs than sensor values, so that interpolation holds to the last of these.
-    head = Series(whole.source, whole.time, inputs, whole.values.copy())[: START_SAMPLES + 8]
-    head.values[START_SAMPLES:] = np.nan
-    rough = guess(model, sensors, [head])
-    space = state_space(found, sensors, rough.sensor_noise + 1e-5 * rough.sensor_size, error)
-    low, high = np.array([found.ranges[name] for name in model.states]).T
-    sizes = np.where(high > low, high - low, rough.state_size)
-    mean = first_state(model, sensors, head.values, (low + high) / 2)
-    prior = stacked([Belief(mean, np.diag((3 * sizes) ** 2))])
-    start, covariance = stacked([Belief(mean, np.diag((0.1 * sizes) ** 2))]), prior.covariance
-    blocks = [Segment(head, np.zeros_like(head.inputs)).blocks(shape)]
-    for _ in range(6):
-        fitted = Filter(space, start, blocks, (len(head),)).tracked()
-        weights, covariance = regression_of(fitted, np.zeros(len(found.terms), bool), prior).starts
-        if not np.isfinite(fitted.misfit + weights[..., 0].sum()):
-            raise InputError(
-                f"The twin cannot follow the first samples of {whole.source}. Check that the "
-                "record is in the units of the one the twin was made from."
-            )
-        start = Belief(start.mean + weights[..., 0], np.zeros_like(covariance))
-    return Belief(start.mean[0], covariance[0])
+def _cleaned(
+    found: Findings, inputs: Float[np.ndarray, "sample input"]
+) -> tuple[Float[np.ndarray, "sample input"], Float[np.ndarray, " input"]]:
+    """The inputs with less noise, and the variance of their errors.
+
+    They are taken to be as noisy as the twin's were, as far as their spectra allow.
+    """
+    cleaned, errors = inputs.copy(), []
+    for name, values in zip(found.nominal.inputs, cleaned.T, strict=True):
+        spectrum = InputSpectrum.of(values)
+        variance = min(found.input_noise.get(name, 0.0) ** 2, spectrum.floor)
+        if found.feedback:  # smoothing would let later samples, and so the sensors' noise, in
+            errors.append(variance)
+        else:
+            values -= variance * spectrum.whitened
+            errors.append(max(variance * (1 - variance / spectrum.level), 0.0))
+    return cleaned, np.array(errors)

@@ -4,8 +4,9 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._errors import InputError, check_keys, whole_number
+from .._errors import Caveat, InputError, check_keys, whole_number
 from .._findings import Findings, schema
+from .._findings.unexplained import CODE
 from .._fleet.fleet import Fleet
 from .._model import Model, checked_model
 from .._observations import Source
@@ -18,6 +19,8 @@ from .._update import update
 from .history import History
 from .tracking import OPTIONS, name_of
 
+_OPTIONS = [key for key in OPTIONS if key not in ("fleet", "baseline")]
+
 
 def fleet(
     nominal: Model,
@@ -29,12 +32,13 @@ def fleet(
     """Learn how machines of one type scatter, and how damage grows in them.
 
     Each entry of `records` is one machine, run to failure or not: a record, a list of records, a
-    twin, a history, or the file of one of those. Other options go to `update`.
+    twin, a history, or the file of one of those. Other options go to `update`. Inspections whose
+    verdict is `unexplained` are left out, with a warning.
     """
     from .._fleet.learning import FEWEST, learned_fleet  # NumPyro takes a second to import
 
     checked_model(nominal)
-    check_keys(update_options, [key for key in OPTIONS if key != "fleet"], "fleet, like update,")
+    check_keys(update_options, _OPTIONS, "fleet, like update,")
     seed, tell = (
         whole_number(update_options.get("seed", 0), "seed", 0),
         progress or (lambda _: None),
@@ -46,6 +50,7 @@ def fleet(
         )
     machines: dict[str, Timeline] = {}
     known: dict[bytes, str] = {}
+    unexplained: list[str] = []
     for index, item in enumerate(records):
         name = name_of(item, index)
         tell(f"machine {index + 1} of {len(records)}")
@@ -53,20 +58,38 @@ def fleet(
             machine = _machine(nominal, item, update_options)
         except InputError as error:
             raise InputError(f"{name} cannot join the fleet: {error}") from None
+        if machine.entries[0].findings.as_built is not None:
+            raise InputError(
+                f"{name} counts its changes from a baseline, and so does not show how that machine "
+                "differs from the others. Give its records, or fit them without a baseline."
+            )
         check_model(nominal, machine.nominal, name)
         if (mark := machine.entries[0].likelihood.findings.moment.tobytes()) in known:
             raise InputError(
                 f"{name} holds the same data as {known[mark]}. Give each machine once."
             )
         known[mark] = name = f"{name} (entry {index + 1})" if name in machines else name
-        machines[name] = machine
+        explained = [entry for entry in machine.entries if entry.explained]
+        if lost := len(machine.entries) - len(explained):
+            unexplained.append(f"{name} ({lost} of {len(machine.entries)} inspections)")
+        if explained:
+            machines[name] = Timeline(machine.nominal, explained) if lost else machine
+    caveats = []
+    if unexplained:
+        message = (
+            f"The fleet learns nothing from what no model explained: {', '.join(unexplained)}. "
+            "If that was damage, the fleet lacks it. Read the advice of those twins."
+        )
+        if len(machines) < FEWEST:
+            raise InputError(f"Fewer than {FEWEST} machines are left. {message}")
+        caveats.append(Caveat(CODE, message))
     if len({is_date(each.entries[0].at) for each in machines.values() if each.entries[1:]}) > 1:
         raise InputError(
             "Some histories are dated and others count in numbers, so their rates cannot be "
             "compared. Track all machines in one kind of time."
         )
     tell("learning from the fleet")
-    return learned_fleet(machines, seed)
+    return learned_fleet(machines, caveats, seed)
 
 
 def _machine(nominal: Model, item: Any, options: dict[str, Any]) -> Timeline:

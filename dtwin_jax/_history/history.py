@@ -34,13 +34,17 @@ class Inspection:
         return Twin(self._entry.findings)
 
     @property
+    def verdict(self) -> str:
+        return self._entry.kept.verdict
+
+    @property
     def changed(self) -> float:
-        """The probability that the system differs from the nominal model."""
+        """The probability that the system differs from the nominal model, or from the baseline."""
         return self._entry.kept.changed
 
     @property
     def changed_since_previous(self) -> float | None:
-        """The probability that it differs from what the inspection before found."""
+        """The probability that it differs from the last explained inspection before it."""
         return self._entry.changed_since_previous
 
     @property
@@ -48,7 +52,7 @@ class Inspection:
         return self._entry.alarm
 
     def __repr__(self) -> str:
-        return f"<Inspection at {shown(self.at)}: changed {self.changed:.2f}, alarm {self.alarm}>"
+        return f"<Inspection at {shown(self.at)}: {self.verdict} ({self.changed:.2f})>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +66,11 @@ class History:
     def inspections(self) -> tuple[Inspection, ...]:
         entries = self._timeline.entries
         return tuple(Inspection(e.at, e.time, _entry=e) for e in entries)
+
+    @property
+    def verdict(self) -> str:
+        """That of the last inspection."""
+        return self.inspections[-1].verdict
 
     @property
     def skipped(self) -> tuple[str, ...]:
@@ -113,7 +122,7 @@ class History:
         write_history_report(self._timeline, path, life)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        Ledger(path, self.nominal).replace(self._timeline.entries)
+        Ledger(path, self.nominal, self._timeline.baseline).replace(self._timeline.entries)
 
     def __repr__(self) -> str:
         from .._service.printout import as_text

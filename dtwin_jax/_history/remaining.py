@@ -1,9 +1,12 @@
 """Remaining life: choose between a trend over inspections and a damage state."""
 
+import dataclasses
 from typing import Any
 
 from .._compute import double_precision
-from .._errors import InputError, positive, whole_number
+from .._errors import Caveat, InputError, positive, whole_number
+from .._findings.unexplained import unexplained_caveats
+from .._service import printout
 from .._service.condition import Condition, names_a_state
 from .._service.life import RISK, RemainingLife
 from .._twin import Twin
@@ -40,7 +43,8 @@ def remaining_life(
         from .._service.damage import life_from_damage
 
         twin = source if isinstance(source, Twin) else source.inspections[-1].twin
-        return life_from_damage(twin._findings, limit, load, horizon, risk, seed)
+        life = life_from_damage(twin._findings, limit, load, horizon, risk, seed)
+        return _led_by(unexplained_caveats(twin._findings), life)
     if isinstance(source, Twin):
         raise InputError(
             f"The limit {limit!r} names no state, and one twin shows no trend. Track several "
@@ -54,4 +58,9 @@ def remaining_life(
     from .._service.extrapolation import life_from_trends
 
     condition = Condition.of(source._timeline, limit)
-    return life_from_trends(source._timeline, condition, horizon, risk, seed)
+    life = life_from_trends(source._timeline, condition, horizon, risk, seed)
+    return _led_by(printout.unexplained_caveats(source._timeline), life)
+
+
+def _led_by(caveats: list[Caveat], life: RemainingLife) -> RemainingLife:
+    return dataclasses.replace(life, warnings=(*caveats, *life.warnings))

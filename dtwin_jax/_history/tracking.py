@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import Caveat, InputError, check_keys
+from .._findings.baseline import as_built_model
 from .._fleet.fleet import checked_fleet
 from .._model import Model, checked_model
 from .._observations import Source, prepared
 from .._service.entry import Entry, InMemory
 from .._service.ledger import Ledger
-from .._service.timeline import Timeline, check_model, check_times, same_model
+from .._service.timeline import Timeline, check_model, check_same_baseline, check_times, same_model
 from .._service.times import At, checked_times, elapsed, is_date, shown
 from .._twin import Twin
 from .._update import update
@@ -41,6 +42,7 @@ def track(
     `history`, and the file at `path` if there is one, are extended without fitting them again.
     Each inspection is added to the file when it is done, also while other runs add theirs. A record
     that cannot be used is left out and named in `History.skipped`. Other options go to `update`.
+    A `baseline` is fitted once and kept in the history, whose later inspections then use it too.
     """
     checked_model(nominal)
     check_keys(update_options, OPTIONS, "track, like update,")
@@ -50,8 +52,19 @@ def track(
     if update_options.get("fleet") is not None:
         update_options["fleet"] = checked_fleet(update_options["fleet"], nominal)
     tell = progress or (lambda stage: None)
-    ledger = None if path is None else Ledger(path, nominal)
+    if history is not None and not isinstance(history, History):
+        raise InputError(
+            f"history must be a History, not {type(history).__name__}. Name a file with path."
+        )
+    given = _baseline(nominal, update_options, tell)
+    baseline = given or (history._timeline.baseline if history else None)
+    ledger = None if path is None else Ledger(path, nominal, baseline)
     entries = _stored(nominal, history, ledger)
+    baseline = baseline or (ledger.baseline if ledger else None)
+    if history is not None:
+        check_same_baseline(baseline, history._timeline.baseline, "The history")
+    if baseline is not None:
+        update_options["baseline"] = Twin(baseline.findings)
     digests = [_digest(nominal, item, update_options.get("rate")) for item in batch]
     times = _default_times(entries, digests) if at is None else checked_times(at)
     if len(times) != len(batch):
@@ -90,13 +103,31 @@ def track(
     if len(causes) == len(batch):
         reasons = causes[:1] if len(set(causes)) == 1 else [note.message for note in notes]
         raise InputError("\n".join(["No inspection could be made.", *reasons]))
-    return history_of(Timeline(nominal, entries, notes))
+    return history_of(Timeline(nominal, entries, notes, baseline))
+
+
+def _baseline(nominal: Model, options: dict[str, Any], tell: Callable[[str], None]) -> Entry | None:
+    if (given := options.get("baseline")) is None:
+        return None
+    twin = given
+    if not isinstance(given, Twin):
+        tell("the baseline")
+        try:
+            twin = update(nominal, given, **{**options, "baseline": None, "fleet": None})
+        except InputError as error:
+            raise InputError(f"The baseline cannot be used: {error}") from None
+    check_model(nominal, twin.nominal, "The baseline's twin")
+    digest = _digest(nominal, given, options.get("rate")) or _digest(nominal, twin, None)
+    return Entry(0, InMemory(twin._findings), digest)
 
 
 def _twin(nominal: Model, item: Any, options: dict[str, Any]) -> Twin:
     if not isinstance(item, Twin):
         return update(nominal, item, **options)
-    if not same_model(nominal, item.nominal):
+    if (baseline := options.get("baseline")) is not None:
+        if not same_model(as_built_model(baseline._findings), item.nominal):
+            raise InputError("The twin was not made with this baseline. Give its records instead.")
+    elif not same_model(nominal, item.nominal):
         raise InputError("The twin has another nominal model. Give its records instead.")
     if fleet := options.get("fleet"):
         return Twin(dataclasses.replace(item._findings, courses=fleet._courses))
@@ -111,10 +142,6 @@ def name_of(item: Any, index: int) -> str:
 
 def _stored(nominal: Model, history: History | None, ledger: Ledger | None) -> list[Entry]:
     """The inspections of `history` and of the file, each once."""
-    if history is not None and not isinstance(history, History):
-        raise InputError(
-            f"history must be a History, not {type(history).__name__}. Name a file with path."
-        )
     if history is None:
         return [*ledger.read()] if ledger else []
     check_model(nominal, history.nominal, "The history")

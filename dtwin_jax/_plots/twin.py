@@ -12,6 +12,7 @@ from .._findings import Findings
 from .._findings.meaning import label
 from .._model import layout_of
 from .._terms import evaluate, show, symbol
+from .spectra import spectra_figure
 from .style import BLUE, GREY, ORANGE, band, legend, panels, plain
 
 _NAMED_STEMS = 40
@@ -154,6 +155,7 @@ _KINDS = {
     "posterior": _posterior,
     "forces": _forces,
     "fit": _fit,
+    "spectra": spectra_figure,
     "ladder": _ladder,
 }
 

@@ -13,7 +13,9 @@ from scipy import special
 from .._compute import double_precision
 from .._errors import Caveat, InputError, whole_number
 from .._findings import Z95, Findings, HasFindings, findings_of
+from .._findings.unexplained import unexplained_caveats
 from .._forecast.doubt import Doubt
+from .._forecast.loads import continues
 from .._forecast.scenario import given_scenario
 from .._forecast.synthetic import plain_system
 from .._kalman.arrays import Belief
@@ -73,14 +75,17 @@ def failure_probability(
     elif diffusion is not None:
         raise InputError("A twin has its own diffusion. Leave it out, or pass twin.to_model().")
     else:
-        found = doubt.found
+        found, model = doubt.found, doubt.found.nominal
         simulator, draws = doubt.simulator(np.arange(len(found.draws)))
         longest = found.longest_step * simulator.stepper.reach
-        caveats += [*doubt.caveats, *_range_caveats(found, margin)]
+        caveats = [*unexplained_caveats(found), *caveats, *doubt.caveats]
+        caveats += _range_caveats(found, margin)
         if isinstance(initial, str) and (load is None or isinstance(load, Mapping)):
             # Forces that depend on t must go on in phase.
             later = loading.time + found.points["t"][-1]
             loading = eqx.tree_at(lambda each: each.time, loading, later)
+        elif isinstance(initial, str) and not continues(found, loading.time[0]):
+            start = doubt.loads.restarted(start)
     longest = min(longest, 1 / (rate or 1e-300), float(np.diff(loading.time).max())) / substeps
     passage = Passage.of(simulator, margin, layout_of(model).variables, loading, start, longest)
     chains = BATCH * math.ceil(samples / (CHAIN_LENGTH * BATCH))
@@ -126,9 +131,8 @@ def failure_probability(
 
 def _start(doubt: Doubt | None, model: Model, initial: Any) -> Belief:
     if not isinstance(initial, str):
-        return given_scenario(
-            model, [0, 1], dict.fromkeys(model.inputs, 0), initial, None, "held"
-        ).start
+        given = given_scenario(model, [0, 1], dict.fromkeys(model.inputs, 0), initial, None, "held")
+        return given.start if doubt is None else doubt.loads.start(given.start, continued=False)
     if initial != "final" or doubt is None:
         raise InputError(
             f'initial must map states to values or, for a twin, be "final"; it is {initial!r}.'

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._errors import Caveat
+from .._findings.unexplained import with_warnings
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,4 +37,4 @@ class Reliability:
             interval = f"{self.lower:.3g} to {self.upper:.3g}"
             answer = f"{self.probability:.3g} (95% Monte Carlo interval {interval})"
         head = f"The probability that {self.limit} within {self.horizon:g} s is {answer}."
-        return "\n".join([head, *(f"Warning {caveat}" for caveat in self.warnings)])
+        return "\n".join(with_warnings([head], self.warnings))

@@ -14,6 +14,7 @@ from .._errors import InputError
 from .._findings import Findings, summaries
 from .._findings.meaning import statements, verdict
 from .._findings.printout import ladder_rows, notes, short_story, term_rows
+from .._findings.unexplained import CODE
 from .._plots import twin_figure
 from .._service import printout
 from .._service.life import RemainingLife
@@ -28,7 +29,7 @@ def write_twin_report(found: Findings, path: str | os.PathLike[str], life: Any) 
 
 def write_history_report(history: Timeline, path: str | os.PathLike[str], life: Any) -> None:
     parts = {
-        "changed": any(inspection.alarm for inspection in history.entries),
+        "kind": history.entries[-1].kept.verdict,
         "verdict": printout.verdict(history),
         "statements": printout.statements(history),
         "inspections": printout.inspection_rows(history.entries),
@@ -46,14 +47,19 @@ def _life_parts(life: Any) -> dict[str, Any] | None:
     if not isinstance(life, RemainingLife):
         raise InputError(f"life must be what remaining_life gives, not a {type(life).__name__}.")
     headline, *lines = life._sentences()
+    if leading := [caveat.message for caveat in life.warnings if caveat.code == CODE]:
+        headline, lines = leading[0], [headline, *lines]
     figure = None if life._lives is None or life.median == 0 else _embedded(life.plot())
     return {"headline": headline, "lines": lines, "warnings": life.warnings, "figure": figure}
 
 
 def _twin_parts(found: Findings) -> dict[str, Any]:
     short, lead = short_story(found)
+    kinds = ["forces", "fit", "inclusion", *["spectra"] * bool(found.spectra)]
     return {
-        "changed": found.selected.any(),
+        "kind": found.verdict,
+        "driven": bool(found.nominal.inputs),
+        "feedback": found.feedback,
         "verdict": verdict(found),
         "lead": lead,
         "statements": statements(short),
@@ -63,9 +69,7 @@ def _twin_parts(found: Findings) -> dict[str, Any]:
         "ladder": ladder_rows(found),
         "notes": notes(found),
         "warnings": found.caveats,
-        "figures": {
-            kind: _embedded(twin_figure(found, kind)) for kind in ("forces", "fit", "inclusion")
-        },
+        "figures": {kind: _embedded(twin_figure(found, kind)) for kind in kinds},
     }
 
 

@@ -56,7 +56,7 @@ class Condition:
 
     @classmethod
     def of(cls, history: Timeline, text: str) -> "Condition":
-        model, series, fixed = history.nominal, {}, {}
+        model, series, fixed = history.reference, {}, {}
         expression, terms = _parsed(model, text)
         movable = parameter_terms(history.entries[-1].findings)
         for name in sorted(variable.name for variable in expression.free_symbols):

@@ -49,8 +49,8 @@ def life_from_damage(
         )
     # Only a law of motion fixes the unit of time; a law of damage may count hours or cycles.
     unit = "s of operation" if max(orders.values()) > 1 else "units of the record's time"
-    none, doubt = RemainingLife(limit, "", risk=risk, _unit=unit), Doubt.of(found, rng)
-    final = dict(zip(model.states, doubt.final.mean, strict=True))
+    none, doubt = RemainingLife(limit, "", risk=risk, _unit=unit), Doubt.of(found, rng, jumps=True)
+    final = dict(zip(doubt.found.nominal.states, doubt.final.mean, strict=True))
     now = ", ".join(f"{name} = {number(final[name])}" for name in named)
     start = float(evaluate(expression, final))
     if np.isnan(start):
@@ -113,7 +113,8 @@ def _simulated(
 ) -> Lives:
     found, states = doubt.found, doubt.found.nominal.states
     constant = not loading.dimension and not np.ptp(loading.known[:, 0], axis=0).any()
-    steady = constant and len(slow) == len(states)
+    moving = len(doubt.loads.found.nominal.states) > len(slow) or any(doubt.loads.forces.values())
+    steady = constant and not moving
     substeps = np.ceil(np.diff(loading.time) / (REACH * found.longest_step)).astype(int)
     count = int(np.clip(_STEPS_OF_WINDOW // substeps.sum(), _FEWEST_DRAWS, _DRAWS))
     rows = rng.permutation(len(found.draws))[: None if steady else count]

@@ -15,7 +15,6 @@ from .._findings import Findings, schema
 from .._storage import archived
 from .times import At
 
-ALARM = 0.95
 _PRIOR_ODDS = 0.1  # of a change between two inspections
 _SHIFTS = np.array([3.0, 10.0, 30.0, 100.0])  # its possible sizes, in standard errors
 
@@ -32,14 +31,17 @@ class Brief(NamedTuple):
 
 
 class Likelihood:
-    """The Gaussian likelihood of one inspection, with terms known by their identity."""
+    """The Gaussian likelihood of one inspection, with terms known by their identity.
 
-    def __init__(self, findings: Findings | Brief) -> None:
-        self.findings = findings
+    An unexplained inspection says nothing of any term.
+    """
+
+    def __init__(self, findings: Findings | Brief, verdict: str) -> None:
+        self.findings, self.explained = findings, verdict != "unexplained"
 
     @functools.cached_property
     def columns(self) -> dict[Any, int]:
-        informed = np.diag(self.findings.gram) > 0
+        informed = (np.diag(self.findings.gram) > 0) & self.explained
         return {t.identity: k for k, t in enumerate(self.findings.terms) if informed[k]}
 
     @functools.cached_property
@@ -71,6 +73,7 @@ class Kept(Protocol):
     """An inspection's twin, in memory or in a file from which it is unpacked when needed."""
 
     changed: float
+    verdict: str
     findings: Findings
     likelihood: Likelihood
 
@@ -79,8 +82,8 @@ class Kept(Protocol):
 
 class InMemory:
     def __init__(self, findings: Findings) -> None:
-        self.findings, self.changed = findings, findings.changed
-        self.likelihood = Likelihood(findings)
+        self.findings, self.changed, self.verdict = findings, findings.changed, findings.verdict
+        self.likelihood = Likelihood(findings, findings.verdict)
 
     def archive(self) -> bytes:
         return archived(schema.TWIN, schema.packed(self.findings))
@@ -88,7 +91,10 @@ class InMemory:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Entry:
-    """An inspection. `digest` identifies its records; a timeline sets `time` and `previous`."""
+    """An inspection. `digest` identifies its records; a timeline sets `time` and `previous`.
+
+    `previous` is the last inspection before it that was explained.
+    """
 
     at: At
     kept: Kept
@@ -106,15 +112,17 @@ class Entry:
 
     @functools.cached_property
     def changed_since_previous(self) -> float | None:
-        return (
-            None
-            if (kept := self.previous) is None
-            else _difference(kept.likelihood, self.likelihood)
-        )
+        if self.previous is None or not self.explained:
+            return None
+        return _difference(self.previous.likelihood, self.likelihood)
+
+    @property
+    def explained(self) -> bool:
+        return self.kept.verdict != "unexplained"
 
     @property
     def alarm(self) -> bool:
-        return self.kept.changed >= ALARM
+        return self.kept.verdict == "changed"
 
 
 def _difference(before: Likelihood, after: Likelihood) -> float:

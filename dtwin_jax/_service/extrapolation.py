@@ -29,7 +29,8 @@ def life_from_trends(
     span, rng = last.time - history.entries[0].time, np.random.default_rng(seed)
     unit = "days" if is_date(last.at) else "units of service time"
     none = RemainingLife(condition.text, "", _unit=unit, _last=last.at, risk=risk)
-    latest = {n: rng.normal(s.mean[-1], s._sd[-1], DRAWS) for n, s in series.items()}
+    row = max((k for k, entry in enumerate(history.entries) if entry.explained), default=-1)
+    latest = {n: rng.normal(s.mean[row], s._sd[row], DRAWS) for n, s in series.items()}
     if not all(map(can_have_trend, series.values())):
         if np.mean(condition.margin(latest) > 0) > 0.5:
             return none._passed("The last inspection is past the limit already.")
@@ -88,7 +89,8 @@ def life_from_trends(
             "another shape by then. Inspect again well before."
         )
         caveats.append(Caveat("far_extrapolation", message))
-    reason = f"From the trend over {len(history.entries)} inspections. {story}"
+    count = sum(entry.explained for entry in history.entries)
+    reason = f"From the trend over {count} inspections. {story}"
     return dataclasses.replace(found, reason=reason, warnings=tuple(caveats))
 
 

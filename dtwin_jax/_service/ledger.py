@@ -20,20 +20,22 @@ from typing import Any, TypeVar
 import filelock
 
 from .._atomic import check_writable, write_atomically
-from .._errors import Caveat, InputError
+from .._errors import Caveat, InputError, one_of
 from .._findings import Findings, schema
+from .._findings.verdict import VERDICTS, verdict_by_chance
 from .._model import Model, tables_of
 from .._storage import HEADER, RESTORE, Format, part_of, read_archive
 from . import times
 from .entry import Brief, Entry, InMemory, Likelihood
-from .timeline import Timeline, check_model, check_times, same_model
+from .timeline import Timeline, check_model, check_same_baseline, check_times, same_model
 
 T = TypeVar("T")
 File = str | os.PathLike[str]
 
-_VERSION = 2
+_VERSION = 3  # version 2 had no baseline, and no verdict on an inspection's line
 _FIRST_LINE = re.compile(rb"dtwin-history (\d+) (?:(\d{20})\n)?")
 _ARCHIVE = Format("history", migrations=())  # version 1 was one archive, as a twin is
+_TWIN_2 = Format("twin", schema.TWIN.migrations[:1])  # it has the keys of a `Brief` too
 _PATIENCE = 600  # seconds; a run holds the lock only while it writes
 
 
@@ -55,7 +57,8 @@ def _line(content: Mapping[str, Any]) -> bytes:
 
 def _block(entry: Entry) -> bytes:
     twin, at = entry.kept.archive(), times.packed(entry.at)
-    line = {"at": at, "digest": entry.digest, "changed": entry.kept.changed}
+    line = {"at": at, "digest": entry.digest}
+    line |= {"changed": entry.kept.changed, "verdict": entry.kept.verdict}
     return _line({**line, "bytes": len(twin), "sha256": _sum(twin)}) + twin
 
 
@@ -100,6 +103,8 @@ class _Stored:
     def __init__(self, origin: "_Origin", line: Mapping[str, Any], offset: int) -> None:
         self.origin, self.changed, self.sha256 = origin, float(line["changed"]), line["sha256"]
         self.fetch = functools.partial(origin.read, offset, line["bytes"])
+        if "verdict" in line:
+            self.verdict = one_of(line["verdict"], VERDICTS, "A verdict")
 
     def archive(self) -> bytes:
         if _sum(data := self.fetch()) != self.sha256:
@@ -109,21 +114,33 @@ class _Stored:
     @functools.cached_property
     def findings(self) -> Findings:
         found = read_archive(self.origin.path, {schema.TWIN: schema.unpacked}, self.archive())
-        check_model(self.origin.nominal, found.nominal, f"An inspection in {self.origin.path}")
+        if found.as_built is None:
+            check_model(self.origin.nominal, found.nominal, f"An inspection in {self.origin.path}")
         return found
 
     @functools.cached_property
+    def verdict(self) -> str:
+        """For a line of version 2, as the migration of its twin gives it."""
+        codes = [caveat.code for caveat in self._brief.caveats]
+        return verdict_by_chance(self.changed, bool(self._brief.selected.any()), codes)[0]
+
+    @functools.cached_property
     def likelihood(self) -> Likelihood:
-        content = part_of(self.archive(), schema.TWIN, [*Brief._fields, "unknowns"]) or {}
+        return Likelihood(self._brief, self.verdict)
+
+    @functools.cached_property
+    def _brief(self) -> Brief | Findings:
+        data, keys = self.archive(), [*Brief._fields, "unknowns"]
+        content = part_of(data, schema.TWIN, keys) or part_of(data, _TWIN_2, keys) or {}
         try:
             terms = self.origin.terms(content)
             caveats = tuple(Caveat(**row) for row in content["caveats"])
             arrays = [content[key] for key in Brief._fields[1:-1]]
             if [array.shape for array in arrays] == [2 * (len(terms),), *3 * [(len(terms),)]]:
-                return Likelihood(Brief(terms, *arrays, caveats))  # pyright: ignore
+                return Brief(terms, *arrays, caveats)  # pyright: ignore
         except (ValueError, LookupError, TypeError, AttributeError):
             pass  # the whole twin is migrated, or names what is wrong with it
-        return Likelihood(self.findings)
+        return self.findings
 
 
 class _Origin:
@@ -157,7 +174,7 @@ def _length(path: File, start: bytes) -> int | None:
             f"{os.fspath(path)} has format version {int(match[1])}, from a newer release; this one "
             f"reads up to version {_VERSION}. Upgrade dtwin-jax."
         )
-    if int(match[1]) != _VERSION or not match[2]:
+    if int(match[1]) < 2 or not match[2]:
         raise _altered(path)
     return int(match[2])
 
@@ -170,7 +187,9 @@ class _Reader:
         data = handle.whole() if whole else b""
         read = (lambda offset, size: data[offset : offset + size]) if whole else handle.read
         with self._checked():
-            self.origin = _Origin(path, Model(self._next()["nominal"]), read)
+            head = self._next()
+            self.origin = _Origin(path, Model(head["nominal"]), read)
+            self.baseline = self._entry() if head.get("baseline") else None
 
     @contextlib.contextmanager
     def _checked(self) -> Iterator[None]:
@@ -189,13 +208,16 @@ class _Reader:
         self.end += len(line) + 1
         return json.loads(line[65:].decode())
 
+    def _entry(self) -> Entry:
+        line = self._next()
+        kept: Any = _Stored(self.origin, line, self.end)
+        self.end += abs(int(line["bytes"]))
+        return Entry(times.unpacked(line["at"]), kept, str(line["digest"]))
+
     def advance(self, length: int) -> None:
         with self._checked():
             while self.end < length:
-                line = self._next()
-                kept: Any = _Stored(self.origin, line, self.end)
-                self.entries.append(Entry(times.unpacked(line["at"]), kept, str(line["digest"])))
-                self.end += abs(int(line["bytes"]))
+                self.entries.append(self._entry())
             if self.end != length or not self.entries or not self.handle.read(length - 1, 1):
                 raise _altered(self.path)
 
@@ -222,10 +244,10 @@ def read_any(path: File, others: Mapping[Format, Callable[[Any], T]]) -> Timelin
         return read_archive(path, {**others, _ARCHIVE: _version_1})
     reader = _Reader(path, handle, whole=True)
     reader.advance(length)
-    for entry in reader.entries:
+    for entry in filter(None, [reader.baseline, *reader.entries]):
         entry.kept.archive()
     check_times([entry.at for entry in reader.entries])
-    return Timeline(reader.origin.nominal, reader.entries)
+    return Timeline(reader.origin.nominal, reader.entries, baseline=reader.baseline)
 
 
 def _version_1(content: Mapping[str, Any]) -> Timeline:
@@ -242,12 +264,16 @@ def _version_1(content: Mapping[str, Any]) -> Timeline:
 
 
 class Ledger:
-    """The history of `nominal` at `path`. `entries` are those last read, in the order of adding."""
+    """The history of `nominal` at `path`. `entries` are those last read, in the order of adding.
 
-    def __init__(self, path: File, nominal: Model) -> None:
+    Without a `baseline`, it takes the one that the file has when it is first read.
+    """
+
+    def __init__(self, path: File, nominal: Model, baseline: Entry | None = None) -> None:
         if not isinstance(path, (str, os.PathLike)):
             raise InputError(f"path must name a file, not a {type(path).__name__}.")
-        self.path, self.nominal = path, nominal
+        self.path, self.nominal, self.baseline = path, nominal, baseline
+        self._unread = True
         self.entries: list[Entry] = []
         self._reader: _Reader | None = None
 
@@ -274,6 +300,7 @@ class Ledger:
 
     def read(self) -> list[Entry]:
         """Only lines that are new since the last call are read, and no twin."""
+        first, self._unread = self._unread, False
         try:
             handle = _Handle.of(self.path)
             length = _length(self.path, handle.read(0, _START))
@@ -285,11 +312,15 @@ class Ledger:
         if length is None:
             old = read_archive(self.path, {_ARCHIVE: _version_1})
             check_model(self.nominal, old.nominal, os.fspath(self.path))
+            check_same_baseline(self.baseline, None, os.fspath(self.path))
             self._reader, self.entries = None, [*old.entries]
             return self.entries
         if not self._reader or self._reader.handle is not handle:
             self._reader = _Reader(self.path, handle)
             check_model(self.nominal, self._reader.origin.nominal, os.fspath(self.path))
+            if first and self.baseline is None:
+                self.baseline = self._reader.baseline
+            check_same_baseline(self.baseline, self._reader.baseline, os.fspath(self.path))
         self._reader.advance(length)
         self.entries = self._reader.entries
         return self.entries
@@ -318,5 +349,6 @@ class Ledger:
             write_atomically(self.path, content)
 
     def _whole(self, entries: Iterable[Entry]) -> bytes:
-        body = b"".join([_line({"nominal": tables_of(self.nominal)}), *map(_block, entries)])
+        head = _line({"nominal": tables_of(self.nominal), "baseline": self.baseline is not None})
+        body = b"".join([head, *map(_block, filter(None, [self.baseline, *entries]))])
         return _first_line(_START + len(body)) + body

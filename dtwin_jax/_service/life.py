@@ -13,7 +13,8 @@ from jaxtyping import Float
 
 from .._errors import Caveat, InputError
 from .._findings.meaning import number
-from .._findings.printout import page_of, warning_lines
+from .._findings.printout import page_of
+from .._findings.unexplained import with_warnings
 from .times import At, date_after
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ class RemainingLife:
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(text, 100) for text in self._sentences()]
-        return page_of([[*lines, *warning_lines(self.warnings)]])
+        return page_of([with_warnings(lines, self.warnings)])
 
     def _sentences(self) -> list[str]:
         head, median, ends = f"Remaining life until {self.limit}: ", self.median, self.interval()

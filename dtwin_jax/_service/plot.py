@@ -26,11 +26,16 @@ def history_figure(history: Timeline) -> Figure:
         panel.set_ylabel(each.label)
         legend(panel)
     panel, alarm = axes[-1, 0], np.array([inspection.alarm for inspection in inspections])
-    changed = np.array([inspection.kept.changed for inspection in inspections])
-    since = [inspection.changed_since_previous for inspection in inspections[1:]]
-    panel.plot(time, changed, "o-", color=BLUE, markersize=4, label="against the nominal model")
+    changed = np.array([each.kept.changed if each.explained else np.nan for each in inspections])
+    since = np.array([inspection.changed_since_previous for inspection in inspections[1:]], float)
+    against = "the nominal model" if history.baseline is None else "the baseline"
+    panel.plot(time, changed, "o-", color=BLUE, markersize=4, label=f"against {against}")
     panel.plot(time[1:], since, "s:", color=GREY, markersize=3, label="against the previous one")
     panel.plot(time[alarm], changed[alarm], "o", color=ORANGE, ms=9, mfc="none", label="alarm")
+    for verdict, marker in (("undecided", "D"), ("unexplained", "X")):
+        if (own := np.array([each.kept.verdict == verdict for each in inspections])).any():
+            heights = np.nan_to_num(changed[own], nan=0.5)
+            panel.plot(time[own], heights, marker, color="k", ms=8, mfc="none", label=verdict)
     first = inspections[0].at
     unit = f" (days since {shown(first)})" if is_date(first) else ""
     panel.set(ylim=(-0.08, 1.08), ylabel="probability of a change", xlabel=f"service time{unit}")

@@ -11,6 +11,7 @@ from .._errors import Caveat
 from .._findings.meaning import Move, plus_minus
 from .._findings.printout import as_dict as twin_as_dict
 from .._findings.printout import one_line, page_of, table, warning_lines
+from .._findings.unexplained import CODE
 from .entry import Entry
 from .timeline import Timeline
 from .times import plain, shown
@@ -21,19 +22,30 @@ _HARMLESS = ("reading", "unused_columns", "missing_samples")
 
 
 def verdict(history: Timeline) -> str:
+    """That of the last inspection, and when the alarm was first raised."""
+    last = history.entries[-1]
+    words = {
+        "undecided": "The last inspection cannot tell whether the system has changed.",
+        "unexplained": "At the last inspection something differs that no model describes.",
+    }
+    sentences = [f"Verdict: {last.kept.verdict}.", _alarms(history)]
+    if last.kept.verdict in words:
+        sentences[1:1] = words[last.kept.verdict], last.findings.advice
+    return " ".join(filter(None, sentences))
+
+
+def _alarms(history: Timeline) -> str:
     inspections = history.entries
     count, last = len(inspections), inspections[-1]
     alarms = [index for index, inspection in enumerate(inspections) if inspection.alarm]
     if not alarms:
         span = f"{count} inspections, up to" if count > 1 else "the one inspection, at"
-        chance = last.findings.changed
-        doubt = f" The last one hints at a change ({chance:.2f})." if chance >= 0.5 else ""
-        return f"No alarm in {span} {shown(last.at)}.{doubt}"
+        return f"No alarm in {span} {shown(last.at)}."
     before = f"; there was none at {shown(inspections[alarms[0] - 1].at)}."
     since = f"The first alarm was at {shown(inspections[alarms[0]].at)}"
     since += before if alarms[0] else ", the first inspection."
     if last.alarm:
-        return f"The system has changed. {since}"
+        return f"The system has changed{' since the baseline' * bool(history.baseline)}. {since}"
     return f"No alarm at the last inspection, but at {len(alarms)} before it. {since}"
 
 
@@ -45,7 +57,7 @@ def statements(history: Timeline) -> list[str]:
         mean, sd = float(series.mean[last]), float(series._sd[last])
         size = f"{series.label}, coefficient {plus_minus(mean, sd)}"
         if name:
-            nominal = history.nominal.parameters[name]
+            nominal = history.reference.parameters[name]
             size = str(Move(name, nominal, mean - nominal, sd))
         where = f"{term.place}: {term.meaning} " if term.meaning else ""
         lines.append(f"{where}{size}, first seen at {shown(history.appeared[term].at)}")
@@ -55,22 +67,39 @@ def statements(history: Timeline) -> list[str]:
 
 
 def inspection_rows(entries: Sequence[Entry]) -> list[tuple[str, ...]]:
-    rows: list[tuple[str, ...]] = [("at", "changed", "since previous", "alarm", "perturbation")]
+    rows: list[tuple[str, ...]] = [
+        ("at", "verdict", "changed", "since previous", "alarm", "perturbation")
+    ]
     for inspection in entries:
         found, since = inspection.findings, inspection.changed_since_previous
         text = one_line(found, found.coefficients)
         text = text if len(text) <= 60 else f"{found.selected.sum()} terms"
         chances = ("" if each is None else f"{each:.2f}" for each in (found.changed, since))
-        rows.append((shown(inspection.at), *chances, "ALARM" if inspection.alarm else "", text))
+        cells = [*chances, "ALARM" if inspection.alarm else "", text]
+        cells = cells if inspection.explained else [""] * len(cells)
+        rows.append((shown(inspection.at), inspection.kept.verdict, *cells))
     return rows
+
+
+def unexplained_caveats(history: Timeline) -> list[Caveat]:
+    if not (times := [shown(entry.at) for entry in history.entries if not entry.explained]):
+        return []
+    message = (
+        f"No model explained {len(times)} of the {len(history.entries)} inspections, the last of "
+        f"them at {times[-1]}. They enter no trend, so whatever happened then is not allowed for. "
+        "Read the advice of their twins."
+    )
+    return [Caveat(CODE, message)]
 
 
 def history_caveats(history: Timeline) -> tuple[Caveat, ...]:
     inspections, caveats = history.entries, [*history.notes]
-    if len(inspections) > 1 and all(inspection.alarm for inspection in inspections):
+    caveats += unexplained_caveats(history)
+    always = len(inspections) > 1 and all(inspection.alarm for inspection in inspections)
+    if always and history.baseline is None:
         message = (
             "Every inspection differs from the nominal model, the first included. If the machine "
-            "was sound then, track against that inspection's twin.to_model()."
+            "was sound then, track again with that inspection as the baseline."
         )
         caveats.append(Caveat("alarm_from_start", message))
     counts = Counter(
@@ -92,7 +121,7 @@ def history_caveats(history: Timeline) -> tuple[Caveat, ...]:
 def as_text(history: Timeline) -> str:
     header, *rows = inspection_rows(history.entries[-_ROWS_SHOWN:])
     if earlier := len(history.entries) - len(rows):
-        rows = [("...", "", "", "", f"{earlier} earlier"), *rows]
+        rows = [("...", "", "", "", "", f"{earlier} earlier"), *rows]
     sections = [
         [verdict(history), *(f"  {line}" for line in statements(history))],
         table([header, *rows]),
@@ -115,6 +144,7 @@ def as_dict(history: Timeline) -> dict[str, Any]:
         if can_have_trend(series):
             trends.append({**names, **history.trend(series).to_dict()})
     return {
+        "verdict": history.entries[-1].kept.verdict,
         "inspections": [
             {
                 **twin_as_dict(inspection.findings),

@@ -14,22 +14,32 @@ from .trend import Trend, fitted_trend
 
 
 class Timeline:
-    """The data of a history. `notes` are those of the call that made it, and are not stored."""
+    """The data of a history. `notes` are those of the call that made it, and are not stored.
+
+    With a `baseline`, whose time means nothing, every entry counts its changes from that.
+    """
 
     def __init__(
-        self, nominal: Model, entries: Iterable[Entry], notes: Iterable[Caveat] = ()
+        self,
+        nominal: Model,
+        entries: Iterable[Entry],
+        notes: Iterable[Caveat] = (),
+        baseline: Entry | None = None,
     ) -> None:
-        self.nominal, self.notes = nominal, tuple(notes)
+        self.nominal, self.notes, self.baseline = nominal, tuple(notes), baseline
         ordered = sorted(entries, key=lambda entry: times.elapsed(entry.at))
-        self.entries = tuple(
-            Entry(
-                entry.at, entry.kept, entry.digest, times.elapsed(entry.at, ordered[0].at), before
-            )
-            for entry, before in zip(
-                ordered, [None, *(each.kept for each in ordered)], strict=False
-            )
-        )
+        placed, previous = [], None
+        for entry in ordered:
+            time = times.elapsed(entry.at, ordered[0].at)
+            placed.append(Entry(entry.at, entry.kept, entry.digest, time, previous))
+            previous = entry.kept if entry.explained else previous
+        self.entries: tuple[Entry, ...] = tuple(placed)
         self._trends: dict[Any, Trend] = {}
+
+    @property
+    def reference(self) -> Model:
+        """What changes count from: the nominal model, or the machine of the baseline."""
+        return self.nominal if self.baseline is None else self.entries[-1].findings.nominal
 
     @functools.cached_property
     def appeared(self) -> dict[Term, Entry]:
@@ -73,6 +83,15 @@ def check_model(nominal: Model, other: Model, title: str) -> None:
         raise InputError(
             f"{title} was made with another nominal model:\n{other!r}\n"
             "Use that model, or start a new file."
+        )
+
+
+def check_same_baseline(wanted: Entry | None, held: Entry | None, title: str) -> None:
+    if (wanted and wanted.digest) != (held and held.digest):
+        had = "no baseline" if held is None else "another baseline" if wanted else "a baseline"
+        raise InputError(
+            f"{title} was begun with {had}, and all of its inspections must count from the same "
+            "machine. Leave the baseline out, as a history keeps its own, or start a new file."
         )
 
 

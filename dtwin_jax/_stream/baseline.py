@@ -14,9 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
+from .._candidates import Flaw
 from .._errors import InputError
 from .._findings import Findings
-from .._forecast.scenario import flaws_for, state_space
+from .._findings.channels import faults_in
+from .._forecast.loads import equivalent_force
+from .._forecast.sensing import Sensing
 from .._kalman.arrays import Belief, Block, Noise, StateSpace
 from .._kalman.guess import first_state
 from .._model import layout_of, physics_of
@@ -32,10 +35,12 @@ _SMALLEST_SHARE = 1e-8  # of the posterior's variance, below which a direction i
 
 @dataclass(frozen=True)
 class Baseline:
+    sensing: Sensing
     space: StateSpace
     usable: Bool[np.ndarray, " term"]
     # The twin's error in the columns is `root` times standard normals.
     root: Float[np.ndarray, "column direction"]
+    loose: int  # so many directions at the end are no doubt of the twin's, but of its channels
     watched: np.ndarray  # the columns that are tested for a change
     names: list[str]
     slack: Float[np.ndarray, " watched"]  # variance of a coefficient too small to have been found
@@ -54,28 +59,39 @@ class Baseline:
                 )
         spreads = np.array([levels[name] for name in sensors])
         error = law.noise * (1 - law.noise / law.level)
-        space = state_space(found, sensors, spreads.tolist(), error)
-        felt, table = _forces(found)
+        sensing = Sensing.of(found, sensors, stream=True)
+        space = sensing.space(spreads.tolist(), error)
+        felt, table = _forces(sensing.found)
         # A filter that assumes too much noise is a little slow; with too little it cries wolf.
-        variances = spreads**2 * (1 + 3 * math.sqrt(2 / found.sample_count))
+        variances = space.noise.sensor * (1 + 3 * math.sqrt(2 / found.sample_count))
         noise = Noise(variances, law.noise, error, felt, table)
-        flaws, usable = list(flaws_for(found, sensors)), np.isfinite(found.summary[1])
-        offsets = np.eye(len(flaws), len(sensors)) * 3 * spreads / math.sqrt(found.sample_count)
+        flaws, usable = list(sensing.flaws), np.isfinite(found.summary[1])
+        doubts = np.array([_doubt(found, flaw) for flaw in flaws])
+        doubts[: len(sensors)] += 3 * spreads / math.sqrt(found.sample_count)
+        of_flaws = np.eye(len(flaws) + len(sensing.loose), len(flaws)) * doubts
         of_terms, of_unknowns = np.split(_posterior_root(found), [len(found.terms)])
-        root = np.asarray(block_diag(of_terms, offsets, np.diag(law.noise)))
+        root = np.asarray(block_diag(of_terms, of_flaws, np.diag(law.noise)))
+        loose = np.eye(len(root), len(sensing.loose), -len(usable) - len(flaws))
+        root = np.hstack([root, loose])
         inner = np.pad(of_unknowns, ((0, 0), (0, root.shape[1] - of_unknowns.shape[1])))
         slack = np.where(found.selected, 0.0, found.summary[1] ** 2)
         kept = list(itertools.compress(found.terms, usable))
         return cls(
+            sensing,
             space._replace(noise=noise),
             usable,
-            np.insert(root, [len(usable) + len(flaws)] * len(inner), inner, axis=0),
+            np.insert(root, [len(usable) + len(of_flaws)] * len(inner), inner, axis=0),
+            len(sensing.loose),
             np.flatnonzero(np.append(usable, np.ones(len(flaws)))),
             [f"{term.name} in the equation of {' and '.join(term.equations)}" for term in kept]
             + [flaw.name for flaw in flaws],
             np.concatenate([slack[usable], np.zeros(len(flaws))]),
             np.array([each.cost for each in (*kept, *flaws)]),
         )
+
+
+def _doubt(found: Findings, flaw: Flaw) -> float:
+    return math.hypot(*(fault.sd for fault in faults_in(found, flaw.sensor, flaw.kind)))
 
 
 def plausible_part(found: Findings) -> Findings:
@@ -101,12 +117,14 @@ def plausible_part(found: Findings) -> Findings:
     )
 
 
-def vague_start(found: Findings, sensors: Mapping[str, Any], block: Block) -> Belief:
+def vague_start(sensing: Sensing, block: Block) -> Belief:
     """Anywhere in the data's range, about the first value of a state's own sensor if it has one."""
+    found, sensors = sensing.extension.found, sensing.sensors
     low, high = np.array([found.ranges[name] for name in found.nominal.states]).T
     values = np.where(block.seen, block.values, np.nan)
     mean = first_state(found.nominal, sensors, values, (low + high) / 2)
-    return Belief(mean, np.diag(np.maximum(high - low, np.abs(mean)) ** 2))
+    own = Belief(mean, np.diag(np.maximum(high - low, np.abs(mean)) ** 2))
+    return sensing.extension.start(own, continued=False)
 
 
 def _posterior_root(found: Findings) -> Float[np.ndarray, "column direction"]:
@@ -157,18 +175,11 @@ def _forces(
 def _overlooked_force(found: Findings) -> Float[np.ndarray, " equation"]:
     """The σ² of a white force that the twin's record could have missed.
 
-    Such a force leaves the coefficient of a term φ with the variance σ² / ∫φ² dt, so the
-    best-determined term of an equation shows the σ² to which all noise in the record amounts.
-    A short record gives that within a factor of 2, and a longer one as the root of its length.
+    That is the one to which all noise in the record amounts. A short record gives it within a
+    factor of 2, and a longer one as the root of its length.
     """
-    equations, duration = list(found.nominal.equations), found.sample_count * found.sample_step
-    points, total = found.points | found.inner, np.full(len(equations), np.inf)
-    for term, information in zip(found.terms, np.diag(found.gram), strict=True):
-        if information > 0 and len(term.loads) == 1:
-            ((name, weight),) = term.loads
-            energy = duration * np.mean((weight * evaluate(term.expression, points)) ** 2)
-            row = equations.index(name)
-            total[row] = np.fmin(total[row], energy / information)
+    equations, points = found.nominal.equations, found.points
+    duration = found.sample_count * found.sample_step
     speeds = [
         np.std(points[rate]) / np.std(points[name])
         for name, rate in layout_of(found.nominal).rates.items()
@@ -176,4 +187,4 @@ def _overlooked_force(found: Findings) -> Float[np.ndarray, " equation"]:
     ]
     # Without a frequency to go by, a cycle is taken to last a hundred samples.
     cycles = min(speeds) * duration / (2 * math.pi) if speeds else found.sample_count / 100
-    return np.where(np.isfinite(total), total, 0.0) / math.sqrt(max(cycles / _SHORT_RECORD, 1))
+    return equivalent_force(found) / math.sqrt(max(cycles / _SHORT_RECORD, 1))

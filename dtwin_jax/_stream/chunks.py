@@ -1,7 +1,7 @@
 """Regroup a stream into chunks whose edges do not depend on the blocks in which it came."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._findings import Findings
+from .._forecast.mending import Alignment
 from .._inputs import SHAPES, InputSpectrum, polynomials
 from .._kalman.arrays import Block
 from .._kalman.segments import LONGEST_BRIDGE, block_of, cut, with_lost_rows
@@ -48,9 +49,14 @@ class Chunker:
     A row is the time, the inputs and the sensors.
     """
 
-    def __init__(self, found: Findings, law: InputLaw, step: float) -> None:
+    def __init__(self, found: Findings, law: InputLaw, sensors: Sequence[str], step: float) -> None:
         self.law, self.step, self.shape = law, step, found.input_shape
+        self.feedback, self.aligned = found.feedback, Alignment(found, sensors, step)
         self.margin = SHAPES[self.shape] + 1
+        self.before, self.after = (
+            self.margin + self.aligned.before,
+            self.margin + self.aligned.after,
+        )
         self.rows = np.zeros((0, 0))
         self.done = 0  # leading rows that belong to chunks already given out
 
@@ -68,9 +74,10 @@ class Chunker:
             if (counts > 1).any():
                 joined = np.column_stack(with_lost_rows(joined[:, 0], joined[:, 1:], counts)[1:])
             self.rows = np.concatenate([self.rows[:-1], joined])
-            while len(self.rows) >= self.done + CHUNK + self.margin:
+            while len(self.rows) >= self.done + CHUNK + self.after:
                 yield self._chunk(self.done)
-                self.rows, self.done = self.rows[self.done + CHUNK - self.margin :], self.margin
+                spent = max(self.done + CHUNK - self.before, 0)
+                self.rows, self.done = self.rows[spent:], self.done + CHUNK - spent
         self.rows = self.rows.copy()
 
     def pending(self) -> list[Chunk]:
@@ -78,8 +85,10 @@ class Chunker:
         return [self._chunk(first) for first in range(self.done, len(self.rows), CHUNK)]
 
     def _chunk(self, first: int) -> Chunk:
-        before = min(first, self.margin)
-        rows = self.rows[first - before : first + CHUNK + self.margin]
+        earlier, before = min(first, self.before), min(first, self.margin)
+        rows = self.rows[first - earlier : first + CHUNK + self.after]
+        rows = np.column_stack([rows[:, 0], self.aligned(rows[:, 0], rows[:, 1:])])
+        rows = rows[earlier - before : earlier + CHUNK + self.margin]
         time, recorded, values = np.split(rows, [1, 1 + len(self.law.mean)], axis=1)
         time = time[:, 0]
         inputs, gap = self._filled(time, recorded)
@@ -100,6 +109,9 @@ class Chunker:
             if not law.white[column]:
                 # Errors of neighbouring guesses add up instead of cancelling.
                 gap[lost, column] *= lost.sum()
-                if len(known):
+                if self.feedback:  # a later input holds the sensors' noise
+                    latest = np.maximum.accumulate(np.where(lost, 0, np.arange(len(lost))))
+                    inputs[:, column] = inputs[latest, column]
+                elif len(known):
                     inputs[lost, column] = np.interp(time[lost], time[~lost], known)
         return inputs, gap

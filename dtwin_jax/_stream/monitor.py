@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jaxtyping import Array, Bool, Float
 from .._compute import double_precision, kernel
 from .._errors import Caveat, InputError, check_keys, positive
 from .._findings import HasFindings, findings_of
+from .._findings.unexplained import unexplained_caveats, with_warnings
+from .._forecast.mending import MOST_SPIKES, Calibration, first_spike
 from .._kalman.arrays import Belief, Block, StateSpace
 from .._kalman.kernels import track, whiten
 from .._observations import prepared
@@ -48,8 +51,7 @@ class Status:
         finding = f"ALARM since t = {self.alarm_time:g}" if self.alarm else "No change"
         finding += f"; suspect {self.suspect}" if self.suspect else ""
         finding += f" (statistic {self.statistic:.1f}, threshold {self.threshold:.1f})."
-        warnings = (f"Warning {caveat}" for caveat in self.warnings)
-        return "\n".join([finding, f"At t = {self.time:g}: {state}.", *warnings])
+        return "\n".join(with_warnings([finding, f"At t = {self.time:g}: {state}."], self.warnings))
 
 
 @kernel
@@ -59,8 +61,8 @@ def _filtered(
     belief: Belief,
     slopes: Float[Array, "state column"],
     block: Block,
-) -> tuple[Belief, Float[Array, "state column"], Float[Array, "column column"]]:
-    """The belief after a chunk, its slopes in the regression's columns, and their Gram matrix."""
+) -> tuple[Belief, Float[Array, "state column"], Float[Array, "column column"], Array]:
+    """The belief after a chunk, its slopes in the columns, their Gram matrix, and the errors."""
     after, path = track.inner(space, belief, block)
     # The filter's covariance allows for its start, so the columns of the initial state are cut.
     size = len(slopes)
@@ -69,7 +71,7 @@ def _filtered(
     gram = white.grams.sum(axis=0)[:-size, :-size]
     # A candidate that overflows on this stream drops out of the test.
     slopes, gram = (jnp.where(jnp.abs(a) < 1e150, a, 0.0) for a in (moved.mean[:, 1:-size], gram))
-    return after, slopes, gram
+    return after, slopes, gram, white.innovations
 
 
 class Monitor:
@@ -98,10 +100,10 @@ class Monitor:
         self._found = found = plausible_part(found)
         given = sensor_noise or {}
         self._given = {name: positive(sd, f"sensor_noise of {name}") for name, sd in given.items()}
-        step = found.sample_step if rate is None else 1 / positive(rate, "rate")
+        self._step = step = found.sample_step if rate is None else 1 / positive(rate, "rate")
         per_hour = positive(false_alarms_per_hour, "false_alarms_per_hour")
         self._false_alarms = per_hour * CHUNK * step / 3600
-        self._chunker = Chunker(found, InputLaw.of(found), step)
+        self._spiky = any(fault.kind == "spikes" for fault in found.measurement)
         self._channels: Channels | None = None
         self._time, self._caveats = -math.inf, {}
         self._estimate: Estimate | None = None
@@ -132,7 +134,8 @@ class Monitor:
                 f"This block holds none of the stream's columns ({', '.join(channels.sources)}). "
                 "Name its columns as in the first block."
             )
-        for chunk in self._chunker.extend(np.column_stack([time, channels.table(record)])):
+        table = self._calibrated(channels.table(record))
+        for chunk in self._chunker.extend(np.column_stack([time, table])):
             self._take(chunk)
         self._time = float(time[-1])
         return self._status()
@@ -140,25 +143,40 @@ class Monitor:
     def _connect(self, record: Record) -> Channels:
         channels = Channels.of(self._found.nominal, record)
         check_keys(self._given, list(channels.sensors), "sensor_noise")
-        baseline = Baseline.of(self._found, self._chunker.law, channels.sensors, self._given)
-        self._channels, self._sensors, self._baseline = channels, channels.sensors, baseline
+        found, law, sensors = self._found, InputLaw.of(self._found), list(channels.sensors)
+        baseline = Baseline.of(found, law, channels.sensors, self._given)
+        self._channels, self._sensors, self._baseline = channels, sensors, baseline
+        self._calibrated = Calibration(found, [*found.nominal.inputs, *sensors])
+        self._chunker = Chunker(found, law, sensors, self._step)
         self._parts = jax.device_put((baseline.space, baseline.usable))
         self._detector = Detector(baseline, self._found.sample_count)
         self._threshold = self._detector.threshold(self._false_alarms)
-        self._caveats = dict.fromkeys(channels.caveats)
+        self._caveats = dict.fromkeys([*unexplained_caveats(self._found), *channels.caveats])
         return channels
 
     def _before(self, chunk: Chunk, estimate: Estimate | None) -> Estimate:
         if estimate is not None and not chunk.fresh:
             return estimate
-        start = vague_start(self._found, self._sensors, chunk.block)
+        start = vague_start(self._baseline.sensing, chunk.block)
         return start, np.zeros((len(start.mean), len(self._baseline.root)))
+
+    def _run(self, before: Estimate, block: Block) -> Any:
+        return jax.tree.map(np.asarray, _filtered(*self._parts, *before, block))
+
+    def _without_spikes(self, before: Estimate, block: Block) -> Block:
+        block = block._replace(seen=block.seen.copy())
+        for _ in range(MOST_SPIKES * self._spiky):
+            spike = first_spike(self._found, self._sensors, self._run(before, block)[-1])
+            if spike is None:
+                break
+            block.seen[spike] = False
+        return block
 
     def _take(self, chunk: Chunk) -> None:
         assert self._detector is not None
         settling = self._estimate is None or chunk.fresh
-        results = _filtered(*self._parts, *self._before(chunk, self._estimate), chunk.block)
-        belief, slopes, gram = jax.tree.map(np.asarray, results)
+        before = self._before(chunk, self._estimate)
+        belief, slopes, gram = self._run(before, self._without_spikes(before, chunk.block))[:3]
         self._estimate = (belief, slopes) if _finite(belief) else None
         now = float(chunk.block.time[-1])
         if self._estimate is None:
@@ -184,15 +202,18 @@ class Monitor:
         for chunk in self._chunker.pending():
             # The slopes cost more than the filter, so those of the last whole chunk serve.
             belief, slopes = self._before(chunk, estimate)
-            belief = jax.tree.map(np.asarray, track(self._parts[0], belief, chunk.block)[0])
+            block = self._without_spikes((belief, slopes), chunk.block)
+            belief = jax.tree.map(np.asarray, track(self._parts[0], belief, block)[0])
             estimate = (belief, slopes) if _finite(belief) else None
         mean = variance = np.full(len(states), np.nan)
         if estimate is not None:
             (mean, covariance), slopes = estimate
             # The filter keeps the terms' slopes in the order in which it evaluates them.
             root, order = self._baseline.root, self._baseline.space.system.terms.order
+            root = root[:, : root.shape[1] - self._baseline.loose]
             errors = slopes @ np.concatenate([root[order], root[len(order) :]])
             variance = np.abs(np.diag(covariance)) + (errors**2).sum(axis=1)
+            mean, variance = mean[: len(states)], variance[: len(states)]
         state, sd = (dict(zip(states, a.tolist(), strict=True)) for a in (mean, np.sqrt(variance)))
         test = self._statistic, self._threshold, self._alarm_time is not None, self._alarm_time
         return Status(self._time, state, sd, *test, self._suspect, tuple(self._caveats))
