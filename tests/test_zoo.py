@@ -11,11 +11,12 @@ from scipy import signal
 import dtwin_jax as dt
 from experiments import zoo
 from experiments.common import options
-from experiments.zoo import plants, store
+from experiments.zoo import chains, plants, store
 from experiments.zoo.ablations import ABLATIONS, applied
 from experiments.zoo.answers import Answer, Found, ask
 from experiments.zoo.changes import CHANGES, Change, changed
 from experiments.zoo.formulas import evaluate
+from experiments.zoo.loads import wind
 from experiments.zoo.scoring import Score, score
 from experiments.zoo.simulator import Diverged, Trial, simulate
 from experiments.zoo.systems import SHAPES, System, draw
@@ -92,10 +93,10 @@ def test_the_product_reads_each_plant_as_the_zoo_does_and_each_change_acts(famil
 
 
 def test_a_seed_fixes_the_system():
-    first, again, other = (draw("tanks-2-sensors", seed) for seed in (1, 1, 4))
+    first, again, other = (draw("tanks-2-sensors", seed, plain=True) for seed in (1, 1, 4))
     assert first.digest == again.digest != other.digest
     assert not first.changes
-    leaking = draw("tanks-2-sensors", 1, "leak")
+    leaking = draw("tanks-2-sensors", 1, "leak", plain=True)
     assert (leaking.plant, list(leaking.changes)) == (first.plant, ["leak"])
     assert leaking.channels["h2"].mean() < first.channels["h2"].mean()
 
@@ -132,7 +133,7 @@ def answer(terms, warnings=()):
         for term, mean in terms.items()
         for sd in [abs(mean) / 100]
     ]
-    return Answer(found, changed=float(bool(found)), warnings=warnings)
+    return Answer(found, warnings=warnings, verdict="changed" if found else "unchanged")
 
 
 def force(text):
@@ -180,7 +181,45 @@ def test_a_force_in_a_link_must_act_on_both_ends():
     size = plant.parameters["c2"]
     for loads, outcome in [({"x1": -1, "x2": 1}, "exact"), ({"x1": -1}, "wrong")]:
         found = Found("x1' - x2'", loads, size, size / 100, 0.98 * size, 1.02 * size)
-        assert score(system, Answer([found])).outcome == outcome
+        assert score(system, Answer([found], verdict="changed")).outcome == outcome
+
+
+def test_only_the_verdict_changed_states_a_change():
+    for verdict, outcome in [("undecided",) * 2, ("unexplained",) * 2, ("unchanged", "quiet")]:
+        scored = score(case(), dataclasses.replace(answer({"x": 1}), verdict=verdict))
+        assert scored.outcome == outcome and not scored.misleading
+
+
+def test_a_load_acts_between_samples_and_fine_points_lie_on_the_path():
+    def load(sample, time):
+        return 100 * np.cos(0.7 * time)
+
+    motion = simulate(SPRING, Trial(0.1, {}, {"u": lambda *_: 0.0}, {}, 300, {"x": load}), fine=4)
+    steady = np.real(100 * np.exp(7j * motion["t"]) / (200 - 2 * 49 + 21j))
+    assert len(steady) == 1200
+    np.testing.assert_allclose(motion["x''"][-90:], -49 * steady[-90:], atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_filters_lag_or_lead_and_keep_the_band(seed):
+    rng, setting = np.random.default_rng(seed), chains.Setting((0.2, 0.8), None, 0)
+    wave = np.exp(0.3j * np.arange(8000) / chains.FINE)
+    for flaw, sign in [(chains.low_pass, -1), (chains.delay, -1), (chains.high_pass, 1)]:
+        response = 2 * np.mean((flaw(wave.real, setting, rng) / wave)[4000:])
+        assert sign * np.angle(response) > 0.01 and abs(response) == pytest.approx(1, abs=0.1)
+    gusts = wind(setting.band, rng)[0]
+    values = np.array([gusts(k, k) for k in range(1000)])
+    assert values.std() == pytest.approx(1, abs=0.4) and np.diff(values).std() < 1
+
+
+def test_flaws_leave_the_machine_and_the_sound_channels_as_they_were():
+    flawed, plain = (draw("1-mass-2-sensors", 1, plain=each) for each in (False, True))
+    assert flawed.surroundings and flawed.changes == plain.changes
+    for name, values in plain.channels.items():
+        spoilt = any(
+            text.endswith(f" in {name}") for text in {*flawed.conditions} - {*plain.conditions}
+        )
+        assert np.array_equal(flawed.channels[name], values, equal_nan=True) != spoilt
 
 
 def test_coverage_and_warnings_are_counted():
@@ -213,16 +252,16 @@ def test_failures_are_answers(duffing, monkeypatch):
 
 def test_a_study_finds_a_change_and_resumes(tmp_path, monkeypatch):
     settings = options("", ["--quick", "--seeds", "2", "--out", str(tmp_path)])
-    zoo.main(settings)
-    table = (tmp_path / "zoo" / "defaults.md").read_text(encoding="utf-8")
+    zoo.main(settings, plain=True)
+    table = (tmp_path / "zoo-plain" / "defaults.md").read_text(encoding="utf-8")
     assert "| all | 2 | 0 of 1 | 1 of 1 |" in table
     asked = []
     monkeypatch.setattr(store, "ask", lambda system: asked.append(system.name[-1]) or Answer())
-    zoo.main(settings)
-    assert (tmp_path / "zoo" / "defaults.md").read_text(encoding="utf-8") == table
+    zoo.main(settings, plain=True)
+    assert (tmp_path / "zoo-plain" / "defaults.md").read_text(encoding="utf-8") == table
     assert asked == []
     monkeypatch.setattr(store, "_product", lambda: "another source")
-    zoo.main(settings)
+    zoo.main(settings, plain=True)
     assert asked == ["0", "1"]
 
 

@@ -39,6 +39,8 @@ def with_loads(
         for name, row in zip(found.nominal.equations, colour.forces, strict=True):
             extension.forces[name] += combined(row, states)
     tones = [load for load in found.loads if load.kind == "tone"]
+    # Of several records, each has its own phase.
+    unbroken = abs(np.ptp(found.points["t"]) / extension.duration - 1) < 0.25
     if tones and jumps:
         zero = np.zeros((1, 1))
         end = Belief(found.points["t"][-1:], zero)
@@ -52,7 +54,7 @@ def with_loads(
         error = math.sqrt(2 * variance / extension.duration) / amplitude
         final = Belief(np.array([math.cos(phase), -math.sin(phase)]), (2 * error) ** 2 * np.eye(2))
         wander = MOST_WANDER if tracked else min(math.sqrt(12) * error, MOST_WANDER)
-        wave, square = extension.tone(frequency, wander, final)
+        wave, square = extension.tone(frequency, wander, final if unbroken else None)
         extension.forces[load.equation] += amplitude * wave / (1 if tracked else sympy.sqrt(square))
         extension.fastest = max(extension.fastest, 2 * math.pi * frequency)
     extension.forces |= dict.fromkeys(without, sympy.S.Zero)

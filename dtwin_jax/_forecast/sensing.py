@@ -21,7 +21,7 @@ from .extension import Extension, combined
 from .loads import MOST_WANDER, with_loads
 
 _MODE_DAMPING = 0.05  # of a higher mode: on the wide side, since neither it nor its peak is exact
-_SHAPES = 3  # powers of frequency by which a delay or a filter may be other than found
+_SHAPES = 4  # powers of frequency by which a delay or a filter may be other than found
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ class Answer:
     failure: str = ""  # refused, crashed or timed out
     message: str = ""
     seconds: float = 0.0
+    verdict: str = "unchanged"
+    surroundings: Sequence[str] = ()  # the kinds of flaws and loads that it names
 
 
 class _OutOfTime(Exception):
@@ -63,4 +65,8 @@ def ask(system: System, limit: float = TIME_LIMIT) -> Answer:
         twin.changed,
         sorted({caveat.code for caveat in twin.warnings}),
         seconds=spent(),
+        verdict=twin.verdict,
+        surroundings=sorted(
+            {each["kind"] for each in (*twin.measurement, *twin.loads)} - {"white"}
+        ),
     )

@@ -22,7 +22,10 @@ _HARMLESS = {"terms_set_aside", "missing_samples", "unused_columns", "reading", 
 
 @dataclass(frozen=True)
 class Score:
-    """`outcome` is quiet, exact, missed, wrong, false alarm, or the way in which the run failed."""
+    """`outcome` is quiet, exact, missed, wrong, false alarm, undecided, unexplained, or a failure.
+
+    Only under the verdict `changed` do the terms count.
+    """
 
     outcome: str
     warned: bool
@@ -46,10 +49,12 @@ def score(system: System, answer: Answer) -> Score:
     warned = bool(set(answer.warnings) - _HARMLESS)
     if answer.failure:
         return Score(answer.failure, warned)
-    if not system.changes:
-        return Score("false alarm" if answer.terms or answer.changed > 0.5 else "quiet", warned)
-    if not answer.terms:
+    if answer.verdict in ("undecided", "unexplained"):
+        return Score(answer.verdict, warned)
+    if answer.verdict == "unchanged":
         return Score("missed" if visible(system) else "quiet", warned)
+    if not system.changes:
+        return Score("false alarm", warned)
     for count in range(len(system.changes), 0, -1):
         for names in itertools.combinations(system.changes, count):
             truth = true_coefficients(system, [system.changes[name] for name in names], answer)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
@@ -27,6 +27,7 @@ class Trial:
     inputs: Mapping[str, Signal]
     pushes: Mapping[str, np.ndarray]  # unmeasured forces by equation, held between samples
     samples: int
+    loads: Mapping[str, Signal] = field(default_factory=dict)  # further unmeasured forces
 
 
 def rate_of(plant: Plant, pushed: Sequence[str]) -> Callable[..., list[float]]:
@@ -41,30 +42,39 @@ def rate_of(plant: Plant, pushed: Sequence[str]) -> Callable[..., list[float]]:
     return function_of(rates, arguments, ON_NUMBERS | dict(plant.parameters))
 
 
-def simulate(plant: Plant, trial: Trial) -> dict[str, np.ndarray]:
-    """Time, states, inputs and highest derivatives at every sample, the last just after it."""
-    rate, signals = rate_of(plant, list(trial.pushes)), [trial.inputs[n] for n in plant.inputs]
+def simulate(plant: Plant, trial: Trial, fine: int = 1) -> dict[str, np.ndarray]:
+    """Time, states, inputs and highest derivatives, the last just after each time.
+
+    There are `fine` times per sample.
+    """
+    pushed = list({**trial.pushes, **trial.loads})
+    rate, signals = rate_of(plant, pushed), [trial.inputs[n] for n in plant.inputs]
     rest, sizes = (np.array([part[n] for n in plant.rest]) for part in (plant.rest, plant.sizes))
 
     def slope(state: np.ndarray, time: float, sample: int, pushes: list[float]) -> list[float]:
         inputs = [signal(sample, time / trial.step) for signal in signals]
-        return rate(time, *state.tolist(), *inputs, *pushes)
+        forces = dict(zip(pushed, pushes, strict=True))
+        for name, load in trial.loads.items():
+            forces[name] += load(sample, time / trial.step)
+        return rate(time, *state.tolist(), *inputs, *forces.values())
 
     state, rows = np.array([trial.initial.get(name, 0.0) for name in plant.rest]), []
     with warnings.catch_warnings(action="error", category=ODEintWarning):
         for sample in range(trial.samples):
             if not np.all(np.abs(state - rest) < _ESCAPED * sizes):
                 raise Diverged
-            span = trial.step * np.array([sample, sample + 1])
-            given = (sample, [float(values[sample]) for values in trial.pushes.values()])
-            inputs = [signal(sample, sample) for signal in signals]
-            rows.append([span[0], *state, *inputs, *slope(state, span[0], *given)])
+            places = sample + np.arange(fine + 1) / fine
+            span = trial.step * places
+            pushes = [float(trial.pushes[n][sample]) if n in trial.pushes else 0.0 for n in pushed]
             try:
-                state = odeint(
-                    slope, state, span, given, rtol=1e-10, atol=1e-9 * sizes, mxstep=9999
-                )[1]
+                *path, state = odeint(
+                    slope, state, span, (sample, pushes), rtol=1e-10, atol=1e-9 * sizes, mxstep=9999
+                )
             except (ODEintWarning, OverflowError):
                 raise Diverged from None
+            for place, time, point in zip(places, span, path, strict=False):
+                inputs = [signal(sample, place) for signal in signals]
+                rows.append([time, *point, *inputs, *slope(point, time, sample, pushes)])
     names = ["t", *plant.rest, *plant.inputs, *(name + "'" for name in plant.rest)]
     return dict(zip(names, np.array(rows).T, strict=True))
 

@@ -12,7 +12,9 @@ import dtwin_jax as dt
 from .answers import Answer, Found, ask
 from .systems import System, draw, name_of
 
-_DRAWING = "chance changes excitations flaws formulas plants simulator systems visibility"
+_DRAWING = (
+    "chains chance changes excitations flaws formulas loads plants simulator systems visibility"
+)
 
 
 def _digest(paths: list[Path]) -> str:
@@ -35,10 +37,10 @@ def _write(path: Path, data: bytes) -> None:
     path.with_suffix(".part").replace(path)
 
 
-def system_of(folder: Path, shape: str, seed: int, kind: str) -> System:
+def system_of(folder: Path, shape: str, seed: int, kind: str, plain: bool = False) -> System:
     path = folder / f"systems-{_zoo()}" / f"{name_of(shape, seed, kind)}.pickle"
     if not path.exists():
-        _write(path, pickle.dumps(draw(shape, seed, kind)))
+        _write(path, pickle.dumps(draw(shape, seed, kind, plain)))
     return pickle.loads(path.read_bytes())
 
 
@@ -47,6 +49,8 @@ def stored_answer(folder: Path, system: System, product: str | None = None) -> A
     path = folder / f"{system.name}.json"
     stored = json.loads(path.read_bytes()) if path.exists() else {}
     if stored.get("system") != system.digest or product not in (None, stored["product"]):
+        return None
+    if "verdict" not in stored["answer"]:
         return None
     terms = [Found(**each) for each in stored["answer"]["terms"]]
     return Answer(**stored["answer"] | {"terms": terms})

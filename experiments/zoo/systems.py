@@ -1,20 +1,23 @@
 """Draw a machine, its changes and its record from a shape and a seed."""
 
+import dataclasses
 import hashlib
+import math
 import re
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
-from . import excitations, plants
+from . import chains, excitations, plants
 from .chance import between, one_of
 from .changes import CHANGES, Change, Motion, changed
-from .excitations import SAMPLES, Signal
+from .excitations import SAMPLES, Band, Signal
 from .flaws import FLAWS
+from .loads import LOADS
 from .plants import Input, Plant
 from .simulator import Diverged, Trial, jacobian, simulate
 from .visibility import standard_errors
@@ -48,7 +51,9 @@ SHAPES = {
     "reactions-2-sensors": Shape(plants.reactions, 2),
 }
 _CHANGES_BY_SEED = (1, 0, 1, 2, 0, 1)
-_FLAWED = 0.4  # share of the systems
+_FLAWED, _LOADED = 0.4, 0.25  # shares of the systems
+_CHAIN_FLAWS = (0, 0, 0, 1, 1, 1, 2, 3)  # how many a system has
+_ON_INPUT = 0.25  # share of those
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,8 @@ class System:
     ranges: Mapping[str, tuple[float, float]]  # of the true time, states and inputs
     time: np.ndarray
     channels: Mapping[str, np.ndarray]
+    # The flaws of its chains and its loads, each with the kind that the product should name.
+    surroundings: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def digest(self) -> str:
@@ -74,14 +81,22 @@ def name_of(shape: str, seed: int, kind: str = "") -> str:
     return "-".join([shape, *re.findall(r"\w+", kind), str(seed)])
 
 
-def draw(shape: str, seed: int, kind: str = "") -> System:
-    """With `kind`, the machine has that one change."""
+def draw(shape: str, seed: int, kind: str = "", plain: bool = False) -> System:
+    """With `kind`, the machine has that one change. A `plain` one has no `surroundings`."""
     # A stream for each part, so that a new flaw leaves the machines and their changes as they were.
-    building, driving, changing, sensing, spoiling = np.random.default_rng(
+    building, driving, changing, sensing, spoiling, loading, wiring = np.random.default_rng(
         [zlib.crc32(shape.encode()), seed]
-    ).spawn(5)
+    ).spawn(7)
     plant = SHAPES[shape].plant(building)
-    trial, excitation = _trial(plant, driving)
+    trial, excitation, band = _trial(plant, driving)
+    pushes, surroundings = {name: float(values.std()) for name, values in trial.pushes.items()}, {}
+    if not plain and loading.random() < _LOADED:
+        load, name = one_of(loading, LOADS), one_of(loading, plant.drive)
+        size = plant.drive[name] * (between(loading, 0.03, 0.5) if plant.inputs else 0.5)
+        signal, as_white = LOADS[load][0](band, loading)
+        trial = dataclasses.replace(trial, loads={name: _scaled(signal, Input(0.0, size))})
+        pushes[name] = math.hypot(pushes.get(name, 0.0), size * as_white)
+        surroundings[load] = LOADS[load][1]
     count = _CHANGES_BY_SEED[seed % len(_CHANGES_BY_SEED)]
     changes, motion, without = _changes(plant, trial, count, kind, changing)
     sensors = _sensors(SHAPES[shape], plant, sensing)
@@ -90,18 +105,31 @@ def draw(shape: str, seed: int, kind: str = "") -> System:
     noise = {name: share * between(sensing, 0.5, 2) * motion[name].std() for name in sensors}
     noise |= {name: input_share * motion[name].std() for name in plant.inputs}
     errors = {name: size * sensing.normal(size=SAMPLES) for name, size in noise.items()}
-    channels = {name: motion[name] + errors[name] for name in noise}
+    wired = {} if plain else _wired(plant, sensors, wiring)
+    signals = dict(motion)
+    if wired:
+        fine = simulate(changed(plant, changes.values()), trial, chains.FINE)
+        for name, flaws in wired.items():
+            setting = _setting(plant, band, fine, name)
+            signals[name] = _spoilt(fine[name], flaws, chains.ANALOGUE, setting, wiring)
+            signals[name] = signals[name][:: chains.FINE]
+    channels = {name: signals[name] + errors[name] for name in noise}
     conditions = [excitation, f"{share:.1%} noise"]
     conditions += [f"{input_share:.1%} input noise"] if input_share else []
     conditions += ["unmeasured force"] if trial.pushes else []
     if spoiling.random() < _FLAWED:
         flaw, name = one_of(spoiling, FLAWS), one_of(spoiling, sensors)
-        channels[name] = FLAWS[flaw](motion[name], errors[name], spoiling)
+        channels[name] = FLAWS[flaw](signals[name], errors[name], spoiling)
         conditions.append(f"{flaw} in {name}")
+    conditions += surroundings
+    for name, flaws in wired.items():
+        setting = _setting(plant, band, motion, name)
+        channels[name] = _spoilt(channels[name], flaws, chains.DIGITAL, setting, wiring)
+        conditions += [f"{flaw} in {name}" for flaw in flaws]
+        surroundings |= {flaw: (chains.ANALOGUE | chains.DIGITAL)[flaw][1] for flaw in flaws}
     sizes = []
     if changes:
         centre = {name: float(values.mean()) for name, values in motion.items()}
-        pushes = {name: float(values.std()) for name, values in trial.pushes.items()}
         effects = [{name: motion[name] - other[name] for name in sensors} for other in without]
         sizes = standard_errors(plant, centre, trial.step, noise, pushes, effects)
     variables = ["t", *changed(plant, changes.values()).rest, *plant.inputs]
@@ -114,10 +142,40 @@ def draw(shape: str, seed: int, kind: str = "") -> System:
         {name: (float(motion[name].min()), float(motion[name].max())) for name in variables},
         motion["t"],
         channels,
+        surroundings,
     )
 
 
-def _trial(plant: Plant, rng: Generator) -> tuple[Trial, str]:
+def _wired(plant: Plant, sensors: list[str], rng: Generator) -> dict[str, list[str]]:
+    """The flaws of each channel that has any."""
+    wired: dict[str, list[str]] = {}
+    vibrates = any("'" in state for state in plant.rest)
+    for _ in range(one_of(rng, _CHAIN_FLAWS)):
+        is_input = bool(plant.inputs) and rng.random() < _ON_INPUT
+        flaws = wired.setdefault(one_of(rng, plant.inputs if is_input else sensors), [])
+        choices = chains.possible(vibrates, bool(plant.inputs), is_input)
+        flaws.append(one_of(rng, [flaw for flaw in choices if flaw not in flaws]))
+    return wired
+
+
+def _setting(plant: Plant, band: Band, motion: Motion, name: str) -> chains.Setting:
+    force = motion[next(iter(plant.inputs))] if plant.inputs else None
+    return chains.Setting(band, force, name.count("'"))
+
+
+def _spoilt(
+    values: np.ndarray,
+    flaws: list[str],
+    table: Mapping[str, tuple[chains.Flaw, str]],
+    setting: chains.Setting,
+    rng: Generator,
+) -> np.ndarray:
+    for name, (flaw, _) in table.items():
+        values = flaw(values, setting, rng) if name in flaws else values
+    return values
+
+
+def _trial(plant: Plant, rng: Generator) -> tuple[Trial, str, Band]:
     levels = {name: each.level for name, each in plant.inputs.items()}
     poles = np.linalg.eigvals(jacobian(plant, {**plant.rest, **levels})[:, : len(plant.rest)])
     if any("'" in state for state in plant.rest):
@@ -140,7 +198,8 @@ def _trial(plant: Plant, rng: Generator) -> tuple[Trial, str]:
         pushes[name] = share * plant.drive[name] * rng.normal(size=SAMPLES)
     away = one_of(rng, [0.0, 1.0])
     initial = {n: rest + away * plant.sizes[n] * rng.normal() for n, rest in plant.rest.items()}
-    return Trial(step, initial, inputs, pushes, SAMPLES), kind.__name__ if inputs else "no input"
+    excitation = kind.__name__ if inputs else "no input"
+    return Trial(step, initial, inputs, pushes, SAMPLES), excitation, band
 
 
 def _scaled(signal: Signal, size: Input) -> Signal:

@@ -21,7 +21,8 @@ class Run:
 
     def __str__(self) -> str:
         terms = (f"{e.mean:+.3g}*({e.term}) in {','.join(e.equations)}" for e in self.answer.terms)
-        parts = [self.score.outcome, " ".join(terms), *self.answer.warnings, self.answer.message]
+        parts = [self.score.outcome, " ".join(terms), " ".join(self.answer.surroundings)]
+        parts += [*self.answer.warnings, self.answer.message]
         return f"{'; '.join(filter(None, parts))} ({self.answer.seconds:.1f} s)"
 
 
@@ -38,6 +39,8 @@ _COLUMNS: dict[str, Callable[[Sequence[Run]], object]] = {
         [run.score.outcome == "exact" for run in runs if visible(run.system)]
     ),
     "missed": lambda runs: sum(run.score.outcome == "missed" for run in runs),
+    "undecided": lambda runs: sum(run.score.outcome == "undecided" for run in runs),
+    "unexplained": lambda runs: sum(run.score.outcome == "unexplained" for run in runs),
     "wrong": lambda runs: sum(run.score.outcome == "wrong" for run in runs),
     "wrong or false, no warning": lambda runs: sum(run.score.misleading for run in runs),
     "exact, with a warning": lambda runs: sum(
@@ -67,6 +70,16 @@ def write_kinds(path: Path, runs: Sequence[Run]) -> None:
             kinds.setdefault(kind, []).append(run.score.outcome == "exact")
     for kind in sorted(kinds):
         add(kind, _share(kinds[kind]))
+
+
+def write_surroundings(path: Path, runs: Sequence[Run]) -> None:
+    """A run counts for each flaw or load that it has, however faint."""
+    shown = ["false alarms", "exact, of visible", "wrong or false, no warning"]
+    add = table(path, ["flaw or load", "named", *shown])
+    for name in sorted({name for run in runs for name in run.system.surroundings}):
+        own = [run for run in runs if name in run.system.surroundings]
+        named = [run.system.surroundings[name] in run.answer.surroundings for run in own]
+        add(name, _share(named), *(_COLUMNS[column](own) for column in shown))
 
 
 def compared(pairs: Sequence[tuple[Run, Run]]) -> dict[str, object]:
