@@ -8,6 +8,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -63,6 +64,22 @@ def fused(function: Callable[P, R]) -> Callable[P, R]:
         return _as_one_call(bound) if can_fuse() else bound()
 
     return call
+
+
+def inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
+    """And the determinant's sign, by Gauss-Jordan elimination: a fused loop cannot call LAPACK."""
+    size, sign = len(matrix), jnp.ones(())
+    table = jnp.concatenate([matrix, jnp.eye(size)], axis=1)
+    for column in range(size):
+        here = (np.arange(size) == column)[:, None]
+        sizes = jnp.where(np.arange(size) >= column, jnp.abs(table[:, column]), -1.0)
+        best = (jnp.arange(size) == jnp.argmax(sizes))[:, None]
+        pivot = jnp.where(best, table, 0.0).sum(axis=0)
+        sign *= jnp.sign(pivot[column]) * jnp.where(best[column, 0], 1.0, -1.0)
+        table = jnp.where(best, table[column], table)
+        pivot = pivot / pivot[column]
+        table = jnp.where(here, pivot, table - jnp.outer(table[:, column], pivot))
+    return table[:, size:], sign
 
 
 @functools.cache

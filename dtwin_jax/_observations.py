@@ -56,6 +56,12 @@ def reading_options(model: Model) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key not in _SPAN_KEYS}
 
 
+def without_span(tables: dict[str, Any]) -> dict[str, Any]:
+    """A model file's tables, less the part of one record's time that they chose."""
+    record = {k: value for k, value in (tables.get("record") or {}).items() if k not in _SPAN_KEYS}
+    return {**tables, "record": record}
+
+
 def prepared(
     model: Model, source: Source, rate: float | None = None, span: bool = True, retime: bool = True
 ) -> Record:

@@ -14,6 +14,7 @@ from ._compute import double_precision
 from ._errors import Caveat, whole_number
 from ._findings import Estimate, Findings, Rung, meaning, printout, schema, summaries
 from ._model import Model, physics_of, tables_of, units_of
+from ._observations import without_span
 from ._storage import write_archive
 from ._system.function import function_of
 from ._terms import latex
@@ -130,7 +131,7 @@ class Twin:
 
     def to_model(self) -> Model:
         """The updated equations as a model, to serve as the nominal one of a later update."""
-        return Model({**tables_of(self.nominal), "equations": self.equations})
+        return Model(without_span({**tables_of(self.nominal), "equations": self.equations}))
 
     def to_function(self) -> Callable[..., Any]:
         """`f(t, state, inputs)`, the derivative of the state, for SciPy, Diffrax or `jax.jit`.

@@ -11,6 +11,7 @@ from .._candidates import Term
 from .._errors import Caveat
 from .._findings import Findings
 from .._kalman.arrays import Belief
+from .._steppers import Stepper
 from .._steppers.ensemble import SOLVERS
 from .._system import System
 from .._tempering import resampled
@@ -82,6 +83,10 @@ class Doubt:
     def final(self) -> Belief:
         return Belief(self.found.final_state, self.found.final_covariance)
 
+    def stepper(self, solver: str = "runge-kutta") -> Stepper:
+        """A stiff twin takes an implicit Runge-Kutta method."""
+        return SOLVERS["implicit" if solver == "runge-kutta" and self.loads.stiff else solver]
+
     def simulator(
         self, rows: np.ndarray, solver: str = "runge-kutta", diffusion: bool = True
     ) -> tuple[Simulator, Draw]:
@@ -96,7 +101,7 @@ class Doubt:
             diffusion=[found.diffusion_terms[k] for k in noises],
         )
         states = found.nominal.states
-        return Simulator(system, SOLVERS[solver]), Draw(
+        return Simulator(system, self.stepper(solver)), Draw(
             found.draws[rows][:, terms],
             found.unknown_draws[rows],
             found.diffusion_draws[rows][:, noises],

@@ -1,6 +1,7 @@
 """A twin whose model has further, hidden states, which stand after its own."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,10 @@ from scipy.linalg import block_diag
 
 from .._findings import Findings
 from .._kalman.arrays import Belief
+from .._kalman.stiffness import too_stiff
 from .._model import Model, layout_of, physics_of
 from .._system import DiffusionTerm
+from .._system.linear import Linear
 from .._terms import TIME, show, symbol
 
 _TURN = 0.5  # radians of a hidden motion in one step, which Runge-Kutta follows to 0.5⁴/120 = 0.05%
@@ -79,6 +82,18 @@ class Extension:
     @property
     def duration(self) -> float:
         return self.found.sample_count * self.found.sample_step
+
+    @functools.cached_property
+    def linear(self) -> Linear:
+        """The twin without the hidden states."""
+        found = self.found
+        terms = zip(found.terms, found.coefficients, strict=True)
+        return Linear.of(found.nominal, found.points | found.inner, terms)
+
+    @property
+    def stiff(self) -> bool:
+        """Whether it needs an implicit stepper. The hidden states never do."""
+        return too_stiff(self.linear, self.found.longest_step)
 
     def start(self, own: Belief, continued: bool) -> Belief:
         """With the hidden states: as the twin's record left them if that is `continued`."""

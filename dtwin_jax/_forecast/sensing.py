@@ -14,6 +14,7 @@ from .._findings import Findings
 from .._findings.channels import faults_in, poles_of
 from .._kalman.arrays import Noise, StateSpace
 from .._model import layout_of
+from .._steppers import Implicit, RungeKutta
 from .._surroundings import Fault
 from .._system import System, plausible_diffusion
 from .._terms import symbol
@@ -76,6 +77,7 @@ class Sensing:
             found.unknown_values,
             Noise(variances, 0 * input_error, input_error, np.zeros(len(table)), table),
             np.float64(found.longest_step),
+            Implicit() if self.extension.stiff else RungeKutta(),
         )
 
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._compute import fused, kernel
 from .._inputs import polynomial_at
-from .._steppers.ensemble import Explicit
+from .._steppers import Stepper
 from .._system import System, point_of
 
 _BLOCK = 256
@@ -64,7 +64,7 @@ class Interval(NamedTuple):
 
 class Simulator(eqx.Module):
     system: System
-    stepper: Explicit
+    stepper: Stepper
 
     def drift(self, draw: Draw, near: Float[Array, " state"]) -> Callable[[Array], Array]:
         """The derivative of the state as a function of the point, within a step of `near`."""

@@ -12,6 +12,7 @@ from .._kalman.guess import first_state, guess
 from .._kalman.passes import Filter
 from .._kalman.regression import regression_of
 from .._kalman.segments import Segment
+from .._kalman.stiffness import fleeting
 from .._loops import stacked
 from .._observations import Series
 from .loads import continues, with_loads
@@ -20,6 +21,7 @@ from .sensing import Sensing
 
 START_SAMPLES = 50
 _STEPS = 6
+_NEARER = 12  # which leaves a prior deviation of a quarter of the state's range
 
 
 def estimated_start(
@@ -36,6 +38,8 @@ def estimated_start(
     space = sensing.space([spreads[name] for name in sensors], error)
     low, high = np.array([found.ranges[name] for name in model.states]).T
     sizes = np.where(high > low, high - low, rough.state_size)
+    # The record cannot tell where a fleeting state began, and far off it may be unstable.
+    sizes /= np.where(fleeting(sensing.extension.linear, found.sample_step), _NEARER, 1)
     mean = first_state(model, sensors, head.values, (low + high) / 2)
     prior, first = (
         stacked([sensing.extension.start(own, continues(found, whole.time[0]))])

@@ -69,7 +69,8 @@ def simulate(
     if np.isnan(states).any():
         when = setting.time[np.isnan(states).any(axis=(1, 2))][0]
         raise InputError(
-            f"The simulation diverged at t = {when:g}. Check the model, or add substeps."
+            f"The simulation diverged at t = {when:g}. Check the model, add substeps, or for a "
+            'stiff one take solver="implicit".'
         )
     physics, rng, records = physics_of(model), np.random.default_rng([seed, 1]), []
     layout = physics.layout

@@ -22,7 +22,7 @@ from .._subsets import Constraints, most_probable
 from .._system import System, load_matrix
 from .._terms import Basis, evaluated, symbol
 from .common import Part
-from .task import Task
+from .task import FEWEST_SAMPLES, Task
 from .whiteness import whiteness_caveats
 
 ROWS = 1024  # of the design matrix that exist at any one time
@@ -158,6 +158,11 @@ def direct_columns(task: Task, method: str) -> list[dict[str, np.ndarray]]:
         )
     records = []
     for series in task.observations.series:
+        if len(series) < FEWEST_SAMPLES:
+            raise InputError(
+                f"{series.source} has too few samples: {len(series)}, and the {method} method "
+                f"needs {FEWEST_SAMPLES} in each record. Use the filter method."
+            )
         records.append({})
         for name, samples in zip(task.observations.sensors, series.values.T, strict=True):
             missing = np.isnan(samples)

@@ -87,12 +87,12 @@ def task_of(
 
 
 def _check_enough(observations: Observations) -> None:
-    for series in observations.series:
-        count = int(np.isfinite(series.values).any(axis=1).sum())
-        if count < FEWEST_SAMPLES:
+    counts = [int(np.isfinite(each.values).any(axis=1).sum()) for each in observations.series]
+    for series, count in zip(observations.series, counts, strict=True):
+        if count < 2 or sum(counts) < FEWEST_SAMPLES:
             raise InputError(
                 f"{series.source} has too few samples: {count} with a sensor value that is not "
-                f"NaN, and at least {FEWEST_SAMPLES} are needed. Record several periods."
+                f"NaN. Each record needs 2, and all together {FEWEST_SAMPLES}. Record for longer."
             )
     values = np.concatenate([series.values for series in observations.series])
     for name, samples in zip(observations.sensors, values.T, strict=True):

@@ -124,6 +124,24 @@ def nominal_terms(model: Model) -> Iterator[Term]:
             yield Term(shape, ((name, 1.0),), cost)
 
 
+def _first_order_terms(x: Any, coupled: Sequence[Any], force: Any) -> list[tuple[Any, float]]:
+    """Mixed cubics, saturations and periodic terms, in the states that the equation couples.
+
+    The saturations are at 1, as that of exp(-x) is: they fit a state that is scaled so.
+    """
+    # One more than a pure cube, as a product of two states costs one more than a square.
+    found = [(a**2 * b, 3.5) for a, b in itertools.permutations(coupled, 2)]
+    found += [(z / (1 + Abs(z)), _EXOTIC) for z in coupled] + [(x**2 / (1 + x**2), _EXOTIC)]
+    waves = force.atoms(sin, cos)
+    angles = {z for wave in waves for z in wave.free_symbols} & {*coupled}
+    if x not in angles and x in force.free_symbols:
+        return [*found, (sin(x), _EXOTIC)]
+    # An angle is a state that its equation is periodic in, or may be one that it lacks.
+    cost = 2.0 if x in angles else _EXOTIC
+    found += [(f(k * x), cost + k - 1) for k in (1, 2) for f in (sin, cos)]
+    return found + [(f(x - z), cost) for z in sorted(angles - {x}, key=str) for f in (sin, cos)]
+
+
 def general_terms(model: Model) -> Iterator[Term]:
     """What the default library holds besides elements and nominal terms."""
     masses, owner = _mechanical(model), layout_of(model).coordinate_of
@@ -146,7 +164,9 @@ def general_terms(model: Model) -> Iterator[Term]:
         else:
             found += monomials(states, 2)
             found += [(z**3, 2.5) for z in states] + [(Abs(z), 2.5) for z in states]
-            found += [(sign(x), 3.0), (x * Abs(x), 2.5), (exp(-x), _EXOTIC), (sin(x), _EXOTIC)]
+            found += [(sign(x), 3.0), (x * Abs(x), 2.5), (exp(-x), _EXOTIC)]
             found += [(x * u, 3.0) for u in own_inputs]
+            coupled = [z for z in states if owner[z.name] in near and owner[z.name] not in masses]
+            found += _first_order_terms(x, coupled, force)
         for expression, cost in found:
             yield Term(expression, ((name, 1.0),), cost)

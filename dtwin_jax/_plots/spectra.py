@@ -11,7 +11,7 @@ from .._findings import Findings
 from .._findings.channels import faults_in, response_of
 from .._findings.spectra import Spectrum
 from .._model import layout_of, physics_of
-from .linear import responses
+from .._system.linear import Linear
 from .style import BLUE, GREY, ORANGE, legend, panels, plain
 
 _FINE = 8  # frequencies per line, over which a model is blurred as the estimate is
@@ -49,7 +49,10 @@ def _compared(found: Findings, name: str, spectrum: Spectrum, panel: Any) -> Non
     panel.loglog(lines, measured, color=GREY, linewidth=2.5, alpha=0.7, label="measured")
     reference = "nominal" if found.as_built is None else "baseline"
     for changed, label, style in ((False, reference, ORANGE), (True, "twin", BLUE)):
-        response = responses(found, [sensor], fine, changed)[:, 0]
+        terms = zip(found.terms, changed * found.coefficients, strict=True)
+        response = Linear.of(model, found.points | found.inner, terms, [sensor]).response(fine)[
+            :, 0
+        ]
         if changed:
             response *= response_of(faults_in(found, name, *_CHAIN), fine)[:, None]
         if model.inputs:

@@ -16,7 +16,6 @@ from .._forecast.laws import beyond_fleet_caveats
 from .._model import layout_of, physics_of
 from .._reliability.limits import parse_limit
 from .._reliability.loads import Loading, resolve_load
-from .._steppers.ensemble import REACH
 from .._terms import TIME, Basis, evaluate
 from .averaged import Averaged
 from .cycles import Lives, Run, steady_lives
@@ -115,7 +114,8 @@ def _simulated(
     constant = not loading.dimension and not np.ptp(loading.known[:, 0], axis=0).any()
     moving = len(doubt.loads.found.nominal.states) > len(slow) or any(doubt.loads.forces.values())
     steady = constant and not moving
-    substeps = np.ceil(np.diff(loading.time) / (REACH * found.longest_step)).astype(int)
+    longest = doubt.stepper().reach * found.longest_step
+    substeps = np.ceil(np.diff(loading.time) / longest).astype(int)
     count = int(np.clip(_STEPS_OF_WINDOW // substeps.sum(), _FEWEST_DRAWS, _DRAWS))
     rows = rng.permutation(len(found.draws))[: None if steady else count]
     simulator, draws = doubt.simulator(rows)

@@ -1,21 +1,17 @@
-"""Diffrax's explicit solvers, which step ensembles."""
+"""The solvers that step ensembles: Diffrax's explicit ones, and the implicit one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
-import equinox as eqx
 import jax.numpy as jnp
 
+from .implicit import Implicit
 from .stepper import Stepper, T
 
-REACH = 2.5  # Tsit5 is as accurate as the filter's Runge-Kutta with steps this much longer
 
-
-class Explicit(Stepper):
-    solver: diffrax.AbstractSolver = eqx.field(static=True)
-    reach: float = eqx.field(static=True)  # the length of its steps, in the filter's
-    smooth: bool = eqx.field(static=True)  # it sees the noise vary within a step
+class _Explicit(Stepper):
+    solver: ClassVar[diffrax.AbstractSolver]
 
     def step(self, change: Callable[[Any, T], T], start: T) -> T:
         term = diffrax.ODETerm(lambda share, state, _: change(share, state))
@@ -24,7 +20,14 @@ class Explicit(Stepper):
         return self.solver.step(term, *ends, start, None, memory, made_jump=True)[0]
 
 
-SOLVERS = {
-    "runge-kutta": Explicit(diffrax.Tsit5(scan_kind="lax"), REACH, smooth=True),
-    "euler-maruyama": Explicit(diffrax.Euler(), 0.02, smooth=False),
-}
+class _Tsit5(_Explicit):
+    solver = diffrax.Tsit5(scan_kind="lax")
+    reach = 2.5  # it is as accurate as the filter's Runge-Kutta with steps this much longer
+
+
+class _Euler(_Explicit):
+    solver = diffrax.Euler()
+    reach, smooth = 0.02, False
+
+
+SOLVERS = {"runge-kutta": _Tsit5(), "euler-maruyama": _Euler(), "implicit": Implicit()}

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from .._loops import namespace
 
 T = TypeVar("T")
+Carried = tuple[Float[Array, " state"], Float[Array, "state column"]]  # with its sensitivities
+Field = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 def substeps_for(span: Any, longest_step: Any) -> Any:
@@ -21,17 +23,25 @@ def substeps_for(span: Any, longest_step: Any) -> Any:
 class Stepper(eqx.Module):
     """Steps are fixed, so no draw can hang. A subclass needs only `step`."""
 
+    fewest: ClassVar[int] = 1  # steps per sample
+    reach: ClassVar[float] = 1.0  # the length of its steps in an ensemble, in the filter's
+    smooth: ClassVar[bool] = True  # it sees the noise vary within a step
+
+    def followed(self, rates: Any, span: Any) -> Any:
+        """The eigenvalues that its steps must resolve, and 0 for the others."""
+        return rates
+
     @abc.abstractmethod
     def step(self, change: Callable[[Any, T], T], start: T) -> T:
         """Solve d state / d share = change(share, state), as the share goes from 0 to 1."""
 
     def linearised(
         self,
-        field: Callable[[Array, Array], tuple[Array, Array, Array]],
-        start: tuple[Float[Array, " state"], Float[Array, "state column"]],
+        field: Field,
+        start: Carried,
         span: Float[Array, ""],
         longest_step: Float[Array, ""],
-    ) -> tuple[Float[Array, " state"], Float[Array, "state column"]]:
+    ) -> Carried:
         """A state and its sensitivities, carried across `span`.
 
         `field(fraction, state)` gives the rate, and its slopes in the state and in the columns.

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._candidates import Candidate, Flaw, Term, Unknown
+from .._compute import inverse
 from .._model import Model, physics_of
 from .._terms import Basis
 from .diffusion import Diffusion, DiffusionTerm
@@ -93,7 +94,7 @@ class System(eqx.Module):
         """The inverse of the mass matrix."""
         if self.mass is None:
             return jnp.asarray(self.inverse_mass)
-        return _inverse(self.mass.in_order(point).reshape(self.inverse_mass.shape))
+        return inverse(self.mass.in_order(point).reshape(self.inverse_mass.shape))[0]
 
     def highest(self, point: Float[Array, " variable"], force: Any) -> Float[Array, " equation"]:
         total = self.nominal.in_order(point) + self.loads @ self.terms(point) + force
@@ -130,18 +131,3 @@ def load_matrix(
         for name, weight in candidate.loads:
             matrix[rows[name], column] = weight
     return matrix
-
-
-def _inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Gauss-Jordan elimination with pivoting, since LAPACK cannot be called in a fused loop."""
-    size = len(matrix)
-    table = jnp.concatenate([matrix, jnp.eye(size)], axis=1)
-    for column in range(size):
-        here = (np.arange(size) == column)[:, None]
-        sizes = jnp.where(np.arange(size) >= column, jnp.abs(table[:, column]), -1.0)
-        best = (jnp.arange(size) == jnp.argmax(sizes))[:, None]
-        pivot = jnp.where(best, table, 0.0).sum(axis=0)
-        table = jnp.where(best, table[column], table)
-        pivot = pivot / pivot[column]
-        table = jnp.where(here, pivot, table - jnp.outer(table[:, column], pivot))
-    return table[:, size:]

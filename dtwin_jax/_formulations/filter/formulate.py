@@ -35,7 +35,7 @@ def formulate(task: Task) -> Formulated:
     fit = dict(zip(sensors, layers.transpose(2, 0, 1), strict=True))
     task.progress("checking the fit")
     caveats = [
-        *fault_caveats(task.terms, term_faults(fitted)),
+        *fault_caveats(task.terms, term_faults(setting, fitted)),
         *whiteness_caveats({name: rows[2] for name, rows in fit.items()}, selection.variance),
         *adequacy_caveats(task, setting, selection, points),
     ]

@@ -17,14 +17,18 @@ _MOST_SUBSTEPS = 64
 _SHAPE_MARGIN, _DECISIVE, LOST_TRACK = 3.0, 500.0, 20.0  # in log-likelihood
 
 
-def term_faults(fitted: Filter) -> Any:
+def term_faults(setting: Setting, fitted: Filter) -> Any:
     xp, points, unknowns = fitted.loop.xp, fitted.points, fitted.space.unknowns
     points = xp.hstack([points, xp.broadcast_to(unknowns, (len(points), len(unknowns)))])
-    return faults_of(fitted.space.system.terms, points)
+    return faults_of(
+        fitted.space.system.terms, points, fitted.space.system.loads, setting.constraints
+    )
 
 
 def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
-    faults = fitted.loop.xp.pad(term_faults(fitted), (0, fitted.space.system.readings.shape[1]))
+    faults = fitted.loop.xp.pad(
+        term_faults(setting, fitted), (0, fitted.space.system.readings.shape[1])
+    )
     usable = state.offered & (faults == 0) & (state.count > 0)
     return select(fitted, setting.constraints.only(usable), setting.priors)
 
@@ -37,8 +41,9 @@ def with_substeps(setting: Setting, state: State) -> State:
     blur = xp.min(xp.sqrt(fitted.innovation_variance) / setting.rough.sensor_size)
     resolved = 0.03 * blur / math.sqrt(sum(fitted.lengths))
     tolerance = xp.clip(xp.maximum(resolved, xp.minimum(3e-3 * blur, 2e-6)), 1e-8, 1e-4)
-    needed = xp.ceil(xp.abs(fitted.rates).max() * setting.step / (120 * tolerance) ** 0.25)
-    needed = xp.clip(needed, 1, _MOST_SUBSTEPS)
+    rates = fitted.space.stepper.followed(fitted.rates, setting.step)
+    needed = xp.ceil(xp.abs(rates).max() * setting.step / (120 * tolerance) ** 0.25)
+    needed = xp.clip(needed, fitted.space.stepper.fewest, _MOST_SUBSTEPS)
     present = xp.round(SLACK * setting.step / fitted.space.longest_step)
     due, longest = (needed <= present / 2) | (needed > present), SLACK * setting.step / needed
     trial = loop.either(due, lambda: fitted.tracked(longest_step=longest), fitted)

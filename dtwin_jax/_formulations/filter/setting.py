@@ -17,6 +17,7 @@ from ..._kalman.guess import Guess, first_state, guess
 from ..._kalman.noise import Levels, Limits, noise_of
 from ..._kalman.passes import Filter
 from ..._kalman.segments import Segment
+from ..._kalman.stiffness import first_stepper
 from ..._loops import Eager, stacked
 from ..._subsets import Constraints
 from ..._system import System, plausible_diffusion
@@ -91,12 +92,16 @@ def prepared(task: Task, segments: Sequence[Segment]) -> tuple[Setting, State]:
         fixed_substeps=task.substeps is not None,
         blocks=lambda number: cached(SHAPE_NAMES[number]),
     )
+    stepper = first_stepper(model, sensors, series, rough, step)
     space = StateSpace(
         System.of(model, candidates, task.unknowns, sensors, diffusion),
         np.zeros(len(candidates)),
         np.array([unknown.centre for unknown in task.unknowns]),
         noise_of(levels, limits),
-        SLACK * step / (task.substeps or math.ceil(rough.frequency * step / 0.3)),
+        SLACK
+        * step
+        / (task.substeps or max(math.ceil(rough.frequency * step / 0.3), stepper.fewest)),
+        stepper,
     )
     return setting, State(
         fitted=Filter(space, starts, None, tuple(map(len, series)), Eager(task.progress)),
