@@ -21,7 +21,7 @@ from .sensing import Sensing
 
 START_SAMPLES = 50
 _STEPS = 6
-_NEARER = 12  # which leaves a prior deviation of a quarter of the state's range
+_WIDE, _NARROW = 3.0, 0.1  # deviations of the prior and of the first pass, in ranges of the state
 
 
 def estimated_start(
@@ -38,12 +38,17 @@ def estimated_start(
     space = sensing.space([spreads[name] for name in sensors], error)
     low, high = np.array([found.ranges[name] for name in model.states]).T
     sizes = np.where(high > low, high - low, rough.state_size)
-    # The record cannot tell where a fleeting state began, and far off it may be unstable.
-    sizes /= np.where(fleeting(sensing.extension.linear, found.sample_step), _NEARER, 1)
-    mean = first_state(model, sensors, head.values, (low + high) / 2)
+    middles = (low + high) / 2
+    # The record cannot tell where a fleeting state began, and far off it may be unstable. So its
+    # prior is no wider than the middle half of its values.
+    for index in np.flatnonzero(fleeting(sensing.extension.linear, found.sample_step)):
+        lower, upper = np.quantile(found.points[model.states[index]], [0.25, 0.75])
+        if upper > lower:
+            middles[index], sizes[index] = (lower + upper) / 2, (upper - lower) / 2 / _WIDE
+    mean = first_state(model, sensors, head.values, middles)
     prior, first = (
         stacked([sensing.extension.start(own, continues(found, whole.time[0]))])
-        for own in (Belief(mean, np.diag((share * sizes) ** 2)) for share in (3, 0.1))
+        for own in (Belief(mean, np.diag((share * sizes) ** 2)) for share in (_WIDE, _NARROW))
     )
 
     def filtered(start: Belief) -> Any:
