@@ -9,7 +9,7 @@ from scipy import linalg
 
 from .._candidates import Term
 from .._model import Model, layout_of, physics_of
-from .._terms import evaluate, symbol
+from .._terms import evaluate
 
 _NUDGE = 0.1  # of a variable's deviation: wide enough to feel a jump, as that of dry friction
 
@@ -30,16 +30,17 @@ class Linear(NamedTuple):
     ) -> "Linear":
         """Slopes are averaged over `points`: the best linear fit, where the motion is normal."""
         physics, layout = physics_of(model), layout_of(model)
-        highest, balances = [symbol(name) for name in layout.highest], {}
-        for name, force, row in zip(layout.coordinates, physics.forces, physics.mass, strict=True):
-            balances[name] = force - sum(m * top for m, top in zip(row, highest, strict=True) if m)
+        forces = dict(zip(layout.coordinates, physics.forces, strict=True))
         for term, size in terms:
             for name, weight in term.loads if size else ():
-                balances[name] += weight * size * term.expression
+                forces[name] += weight * size * term.expression
         points = {**points, **dict.fromkeys(layout.highest, 0.0)}
-        names, count = [*layout.states, *layout.inputs, *layout.highest], len(highest)
-        direct, by_highest = np.split(_slopes([*balances.values()], names, points), [-count], 1)
-        tops = np.linalg.solve(-by_highest, np.hstack([direct, np.eye(count)]))
+        names, count = [*layout.states, *layout.inputs, *layout.highest], len(layout.highest)
+        direct, by_highest = np.split(_slopes([*forces.values()], names, points), [-count], 1)
+        mass = [
+            [np.mean(evaluate(m, points)) if m != 0 else 0.0 for m in row] for row in physics.mass
+        ]
+        tops = np.linalg.solve(mass - by_highest, np.hstack([direct, np.eye(count)]))
         known = dict(zip(layout.states, np.eye(len(layout.states), tops.shape[1]), strict=True))
         known |= dict(zip(layout.highest, tops, strict=True))
         direct, by_highest = np.split(_slopes(sensors, names, points), [-count], axis=1)
