@@ -117,8 +117,14 @@ def as_built_lines(found: Findings) -> list[str]:
     return [str(Move(name, move["nominal"], move["change"], move["sd"])) for name, move in moves]
 
 
-def _listed(title: str, lines: Sequence[str]) -> list[str]:
-    return [title, *(f"  {line}" for line in lines)] if lines else []
+def besides_the_change(found: Findings) -> dict[str, list[str]]:
+    """Sentences by their heading."""
+    lists = {
+        "In the measurement, and no change of the machine:": flaw_lines(found),
+        "Unmeasured loads:": load_lines(found),
+        "As built, by the baseline:": as_built_lines(found),
+    }
+    return {title: lines for title, lines in lists.items() if lines}
 
 
 def as_text(found: Findings) -> str:
@@ -130,9 +136,7 @@ def as_text(found: Findings) -> str:
         return page_of([headline, warning_lines(found.caveats)])
     sections = [
         [*headline, *([lead] if lead else []), *story],
-        _listed("In the measurement, and no change of the machine:", flaw_lines(found)),
-        _listed("Unmeasured loads:", load_lines(found)),
-        _listed("As built, by the baseline:", as_built_lines(found)),
+        *([title, *(f"  {x}" for x in own)] for title, own in besides_the_change(found).items()),
         [f"  {equation}" for equation in summaries.equations(found, 5).values()],
         table(terms) if len(terms) > 1 else [],
         table(ladder) if len(ladder) > 2 else [],

@@ -13,7 +13,7 @@ from .._atomic import write_atomically
 from .._errors import InputError
 from .._findings import Findings, summaries
 from .._findings.meaning import statements, verdict
-from .._findings.printout import ladder_rows, notes, short_story, term_rows
+from .._findings.printout import besides_the_change, ladder_rows, notes, short_story, term_rows
 from .._findings.unexplained import CODE
 from .._plots import twin_figure
 from .._service import printout
@@ -63,6 +63,7 @@ def _twin_parts(found: Findings) -> dict[str, Any]:
         "verdict": verdict(found),
         "lead": lead,
         "statements": statements(short),
+        "besides": besides_the_change(found),
         "equations": list(summaries.equations(found, 5).values()),
         "parameters": ", ".join(f"{n} = {v:g}" for n, v in found.nominal.parameters.items()),
         "terms": term_rows(found),
