@@ -37,15 +37,15 @@ def test_the_implicit_method_and_its_sensitivities_are_of_fourth_order():
     assert np.log2(errors[0] / errors[1]) == pytest.approx([4, 4], abs=0.4)
 
 
-def test_a_stiff_reaction_is_fitted_forecast_and_watched():
+def test_a_stiff_reaction_is_fitted_and_forecast():
     """A fast intermediate, which starts at 0 and is not measured."""
     equations = {"a": "a' = -k*a + u", "b": "b' = k*a - 4e8*b^2", "c": "c' = 4e8*b^2 - 0.05*c"}
     nominal = dt.Model.from_equations(equations, {"k": 0.1}, ["u"])
 
-    def run(phase, loss=0.07):
+    def run(phase):
         def rate(t, z):
             made = 4e8 * z[1] ** 2
-            return [feed(t) - 0.1 * z[0], 0.1 * z[0] - made, made - loss * z[2]]
+            return [feed(t) - 0.1 * z[0], 0.1 * z[0] - made, made - 0.07 * z[2]]
 
         def feed(t):
             return 0.1 + 0.06 * np.sin(0.2 * t + phase)
@@ -63,7 +63,6 @@ def test_a_stiff_reaction_is_fitted_forecast_and_watched():
     assert not forecast.diverged
     np.testing.assert_allclose(forecast.mean["c"], c, atol=0.01)
     np.testing.assert_allclose(forecast.mean["b"][1:], b[1:], rtol=0.01)
-    assert [dt.Monitor(twin).feed(run(2, loss)[0]).alarm for loss in (0.07, 0.08)] == [False, True]
 
 
 def test_many_short_records_count_together():

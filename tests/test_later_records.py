@@ -12,11 +12,12 @@ import dtwin_jax as dt
 from dtwin_jax._service import damage
 from dtwin_jax._surroundings import Colour, Load
 
+LIBRARY = dt.Library.custom(rig.NOMINAL, "x", "x'", "x^3", "u")
+
 
 @pytest.fixture(scope="module")
 def twin():
-    library = dt.Library.custom(rig.NOMINAL, "x", "x'", "x^3", "u")
-    return dt.update(rig.NOMINAL, rig.clean(0, 8), library=library)
+    return dt.update(rig.NOMINAL, rig.clean(0, 8), library=LIBRARY)
 
 
 def late(values, samples):
@@ -31,6 +32,10 @@ def higher_mode(force):
     rate = 2 * np.pi * 30
     top, bottom = signal.bilinear([1 / MASS], [1, 0.04 * rate, rate**2], RATE * FINE)
     return signal.lfilter(top, bottom, force)
+
+
+def filtered(values, low, high):
+    return butterworth(butterworth(values, 2, low), 1, high, "high")
 
 
 def spiked(values):
@@ -54,25 +59,19 @@ CHAINS = {
             fault("u", "spikes", 9),
         ],
     ),
-    "filtered": (
-        lambda t, u, x: (butterworth(butterworth(x, 2, 40), 1, 1.0, "high"), u),
-        lambda x, u: (x, u),
-        [fault("x", "low_pass", 40.0, order=2), fault("x", "high_pass", 1.0, order=1)],
-    ),
-    "hum, drift and a higher mode": (
-        lambda t, u, x: (x + 0.004 * hum(t) + 0.002 * (t + 3) + higher_mode(u), u),
+    "a higher mode, filters, hum and drift": (
+        lambda t, u, x: (filtered(x + higher_mode(u), 40, 1.0) + 0.004 * hum(t) + 0.002 * t, u),
         lambda x, u: (x, u),
         [
+            fault("x", "low_pass", 40.0, order=2),
+            fault("x", "high_pass", 1.0, order=1),
             fault("x", "tone", 0.004, frequency=50.0),
             fault("x", "drift", 0.002),
             fault("x", "higher_modes", 0.0007, frequency=30.0),
         ],
     ),
     "a flawed input": (
-        lambda t, u, x: (
-            x,
-            1.1 * butterworth(butterworth(late(u, 1.3), 2, 45), 1, 0.5, "high") + 3 * hum(t),
-        ),
+        lambda t, u, x: (x, 1.1 * filtered(late(u, 1.3), 45, 0.5) + 3 * hum(t)),
         lambda x, u: (x, u),
         [
             fault("u", "gain", 0.1),
@@ -112,6 +111,24 @@ def test_a_forecast_from_a_flawed_record_follows_the_machine(twin, chain):
     errors = [np.std(each.predict(record, draws=20).mean["x"] - truth) for each in (aware, twin)]
     assert errors[0] < 0.06 * truth.std()
     assert errors[0] < errors[1]
+
+
+def test_what_an_update_finds_carries_over_to_the_band_the_monitor_and_the_report(tmp_path):
+    def recorded(seed, seconds, stiffness=STIFFNESS):
+        time, force, position = rig.motion(seed, seconds, stiffness)
+        record = rig.sampled(time, {"x": late(position, 1.5), "u": force}, seed)
+        return record, np.interp(record.time, time, late(position, 1.5))
+
+    twin = dt.update(rig.NOMINAL, recorded(0, 8)[0], library=LIBRARY)
+    record, shown = recorded(1, 20)
+    forecast = twin.predict(record, draws=100)
+    assert 0.88 < np.mean((forecast.lower["x"] < shown) & (shown < forecast.upper["x"])) < 0.995
+    assert forecast.warnings[0].code == "sensor_clock"
+    assert not dt.Monitor(twin).feed(record).alarm
+    assert dt.Monitor(twin).feed(recorded(2, 6, 0.97 * STIFFNESS)[0]).alarm
+    twin.report(tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert page.index("Verdict: unchanged") < page.index(" ms late") < page.index("<img")
 
 
 def test_flaws_leave_the_monitor_indifferent_to_blocks(twin):

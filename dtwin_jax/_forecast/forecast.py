@@ -17,6 +17,7 @@ from .._records import write_table
 from .._steppers.ensemble import SOLVERS
 from .doubt import Doubt
 from .loads import continues
+from .mending import clock_of
 from .scenario import Scenario
 from .solver import ensemble
 
@@ -107,6 +108,13 @@ def forecast(
         dict(zip(states, part.T, strict=True)) for part in np.concatenate(summaries, axis=1)
     )
     caveats = [*unexplained_caveats(found), *setting.caveats, *doubt.caveats]
+    if lag := clock_of(found):
+        message = (
+            f"The states are shown {abs(lag):.3g} {'late' if lag > 0 else 'early'}, as the twin's "
+            "one sensor shows them. That is right for a dead time of the machine; if the delay is "
+            "the sensor's own, subtract it from the times."
+        )
+        caveats.append(Caveat("sensor_clock", message))
     if diverged:
         message = (
             f"{diverged} of {count} draws diverged and are left out from there on. The twin is "

@@ -109,7 +109,7 @@ def scenario(
     (raw,), sensors = observations.series, observations.sensors
     given = given_scenario(model, raw.time, raw.inputs, initial, initial_sd, shape)
     series, caveats = _mended(found, raw, list(sensors))
-    cleaned, error = _cleaned(found, series.inputs)
+    cleaned, error = _cleaned(found, series.inputs, raw.inputs)
     start, caveats = given.start, (*observations.caveats, *caveats)
     if estimated := bool(initial is None and np.isfinite(series.values[:START_SAMPLES]).any()):
         series = dataclasses.replace(series, inputs=cleaned)
@@ -164,19 +164,20 @@ def _mended(found: Findings, raw: Series, sensors: Sequence[str]) -> tuple[Serie
 
 
 def _cleaned(
-    found: Findings, inputs: Float[np.ndarray, "sample input"]
+    found: Findings, inputs: Float[np.ndarray, "sample input"], recorded: np.ndarray
 ) -> tuple[Float[np.ndarray, "sample input"], Float[np.ndarray, " input"]]:
     """The inputs with less noise, and the variance of their errors.
 
-    They are taken to be as noisy as the twin's were, as far as their spectra allow.
+    They are taken to be as noisy as the twin's were, as far as the `recorded` spectra allow.
+    Mending may have taken noise off the top of the band, but not where the machine feels it.
     """
     cleaned, errors = inputs.copy(), []
-    for name, values in zip(found.nominal.inputs, cleaned.T, strict=True):
+    for name, values, raw in zip(found.nominal.inputs, cleaned.T, recorded.T, strict=True):
         spectrum = InputSpectrum.of(values)
-        variance = min(found.input_noise.get(name, 0.0) ** 2, spectrum.floor)
+        variance = min(found.input_noise.get(name, 0.0) ** 2, InputSpectrum.of(raw).floor)
         if found.feedback:  # smoothing would let later samples, and so the sensors' noise, in
             errors.append(variance)
         else:
-            values -= variance * spectrum.whitened
-            errors.append(max(variance * (1 - variance / spectrum.level), 0.0))
+            values -= min(variance, spectrum.floor) * spectrum.whitened
+            errors.append(max(variance * (1 - variance / spectrum.band), 0.0))
     return cleaned, np.array(errors)
