@@ -89,6 +89,8 @@ def test_coupled_states_get_mixed_cubics_and_saturations():
     library = dt.Library.default(dt.Model.from_equations(equations))
     assert {"x^2*y", "x*y^2", "y/(abs(y) + 1)"} <= set(library.only("x").names)
     assert "x^2*y" not in library.only("y").names
+    crack = dt.Model.from_equations({"a": "a' = a/cos(0.02*a)"})
+    assert "cos(a)" not in dt.Library.default(crack).names
     assert "cos(w - z)" in library.only("z").names
 
 

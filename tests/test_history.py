@@ -315,10 +315,11 @@ def test_a_baseline_is_fitted_once_and_kept(records, fitted, tmp_path):
         dt.fleet(NOMINAL, [history, records[0]])
 
 
-def test_a_fleet_leaves_out_what_is_unexplained_and_says_so(twins):
+def test_a_fleet_takes_no_terms_from_what_is_unexplained_and_says_so(twins):
     wild = with_verdict(twins[4], "unexplained", moment=50 * twins[4]._findings.moment)
-    fleet, without = (dt.fleet(NOMINAL, each) for each in ([*twins[:2], wild], twins[:2]))
+    fleet, without = (dt.fleet(NOMINAL, each) for each in ([*twins[2:4], wild], twins[2:4]))
     assert fleet.warnings[0].code == "unexplained" and "Entry 3" in fleet.warnings[0].message
-    assert {**fleet.to_dict(), "warnings": []} == {**without.to_dict(), "warnings": []}
-    with pytest.raises(dt.InputError, match="Fewer than 2 machines"):
-        dt.fleet(NOMINAL, [twins[0], wild])
+    assert len(fleet._scatters) == 1
+    ignored = {"warnings": [], "machines": 0}
+    assert fleet.to_dict() | ignored == without.to_dict() | ignored
+    assert not dt.fleet(NOMINAL, [twins[2], wild])._scatters

@@ -9,6 +9,7 @@ from .._compute import double_precision
 from .._errors import Caveat
 from .._findings import Findings
 from .._findings.meaning import label
+from .._findings.unexplained import CODE
 from .._forecast.damages import Damage, damages_of
 from .._forecast.laws import constant_law
 from .._pace.growth import Growth
@@ -28,13 +29,13 @@ Seen = Mapping[str, tuple[Growth, np.ndarray]]  # the growth and its pace, by ma
 
 
 @double_precision
-def learned_fleet(machines: Mapping[str, Timeline], notes: Sequence[Caveat], seed: int) -> Fleet:
+def learned_fleet(machines: Mapping[str, Timeline], seed: int) -> Fleet:
     rng, nominal = np.random.default_rng(seed), next(iter(machines.values())).nominal
     terms = [
         t for t in appeared([e for m in machines.values() for e in m.entries]) if not t.unknowns
     ]
     courses: dict[str, Course] = {}
-    caveats = [*notes]
+    caveats = _unexplained_caveats(machines)
     for name, law, seen in [*_damages(machines), *_coefficients(machines, terms)]:
         sign = np.sign(sum(growth.sign for growth, _ in seen.values())) or 1.0
         seen = {
@@ -57,8 +58,22 @@ def learned_fleet(machines: Mapping[str, Timeline], notes: Sequence[Caveat], see
         caveats.append(Caveat("small_fleet", message))
     # Where a course describes the damage, each machine's terms are mere fits to its own wander.
     terms = [term for term in terms if not set(term.equations) <= set(courses)]
-    scatters = [_scatter(term, terms, [*machines.values()], rng) for term in terms]
+    explained = [m for m in machines.values() if any(entry.explained for entry in m.entries)]
+    scatters = [_scatter(term, terms, explained, rng) for term in terms if len(explained) >= FEWEST]
     return Fleet(nominal, len(machines), tuple(caveats), scatters, courses)
+
+
+def _unexplained_caveats(machines: Mapping[str, Timeline]) -> list[Caveat]:
+    named = [
+        f"{name} ({lost} of {len(machine.entries)} inspections)"
+        for name, machine in machines.items()
+        if (lost := sum(not entry.explained for entry in machine.entries))
+    ]
+    message = (
+        f"No model explained {', '.join(named)}. The fleet takes no terms from those, only what "
+        "their sensors read of a damage. Read the advice of their twins."
+    )
+    return [Caveat(CODE, message)] if named else []
 
 
 def _damages(machines: Mapping[str, Timeline]) -> Iterator[tuple[str, dict[Term, float], Seen]]:
@@ -74,6 +89,7 @@ def _damages(machines: Mapping[str, Timeline]) -> Iterator[tuple[str, dict[Term,
 def _common_law(found: Sequence[Findings], damages: Sequence[Damage]) -> dict[Term, float]:
     """What to add to the nominal law. The course is free in the damage, but not in the load."""
     state, sizes = damages[0].state, {}
+    found = [each for each in found if each.verdict != "unexplained"]
     for each in found:
         for term, size in zip(each.terms, each.coefficients, strict=True):
             if size and term.equations == (state,) and not term.unknowns:
@@ -92,7 +108,7 @@ def _coefficients(
         growths = {
             name: growth_of(machine, machine.coefficient(term.name, term.equations[0]))
             for name, machine in machines.items()
-            if term.identity in machine.entries[-1].likelihood.columns
+            if any(term.identity in entry.likelihood.columns for entry in machine.entries[::-1])
         }
         yield key_of(term), {}, {name: (g, plain_pace(g)) for name, g in growths.items() if g}
 

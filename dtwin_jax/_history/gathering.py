@@ -4,9 +4,8 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._errors import Caveat, InputError, check_keys, whole_number
+from .._errors import InputError, check_keys, whole_number
 from .._findings import Findings, schema
-from .._findings.unexplained import CODE
 from .._fleet.fleet import Fleet
 from .._model import Model, checked_model
 from .._observations import Source
@@ -32,8 +31,8 @@ def fleet(
     """Learn how machines of one type scatter, and how damage grows in them.
 
     Each entry of `records` is one machine, run to failure or not: a record, a list of records, a
-    twin, a history, or the file of one of those. Other options go to `update`. Inspections whose
-    verdict is `unexplained` are left out, with a warning.
+    twin, a history, or the file of one of those. Other options go to `update`. Of an inspection
+    whose verdict is `unexplained`, only the readings of a damage count, with a warning.
     """
     from .._fleet.learning import FEWEST, learned_fleet  # NumPyro takes a second to import
 
@@ -50,7 +49,6 @@ def fleet(
         )
     machines: dict[str, Timeline] = {}
     known: dict[bytes, str] = {}
-    unexplained: list[str] = []
     for index, item in enumerate(records):
         name = name_of(item, index)
         tell(f"machine {index + 1} of {len(records)}")
@@ -69,27 +67,14 @@ def fleet(
                 f"{name} holds the same data as {known[mark]}. Give each machine once."
             )
         known[mark] = name = f"{name} (entry {index + 1})" if name in machines else name
-        explained = [entry for entry in machine.entries if entry.explained]
-        if lost := len(machine.entries) - len(explained):
-            unexplained.append(f"{name} ({lost} of {len(machine.entries)} inspections)")
-        if explained:
-            machines[name] = Timeline(machine.nominal, explained) if lost else machine
-    caveats = []
-    if unexplained:
-        message = (
-            f"The fleet learns nothing from what no model explained: {', '.join(unexplained)}. "
-            "If that was damage, the fleet lacks it. Read the advice of those twins."
-        )
-        if len(machines) < FEWEST:
-            raise InputError(f"Fewer than {FEWEST} machines are left. {message}")
-        caveats.append(Caveat(CODE, message))
+        machines[name] = machine
     if len({is_date(each.entries[0].at) for each in machines.values() if each.entries[1:]}) > 1:
         raise InputError(
             "Some histories are dated and others count in numbers, so their rates cannot be "
             "compared. Track all machines in one kind of time."
         )
     tell("learning from the fleet")
-    return learned_fleet(machines, caveats, seed)
+    return learned_fleet(machines, seed)
 
 
 def _machine(nominal: Model, item: Any, options: dict[str, Any]) -> Timeline:

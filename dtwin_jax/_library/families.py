@@ -132,9 +132,9 @@ def _first_order_terms(x: Any, coupled: Sequence[Any], force: Any) -> list[tuple
     # One more than a pure cube, as a product of two states costs one more than a square.
     found = [(a**2 * b, 3.5) for a, b in itertools.permutations(coupled, 2)]
     found += [(z / (1 + Abs(z)), _EXOTIC) for z in coupled] + [(x**2 / (1 + x**2), _EXOTIC)]
-    waves = force.atoms(sin, cos)
-    angles = {z for wave in waves for z in wave.free_symbols} & {*coupled}
-    if x not in angles and x in force.free_symbols:
+    outside = force.xreplace({wave: sympy.Dummy() for wave in force.atoms(sin, cos)}).free_symbols
+    angles = (force.free_symbols - outside) & {*coupled}
+    if x in outside:
         return [*found, (sin(x), _EXOTIC)]
     # An angle is a state that its equation is periodic in, or may be one that it lacks.
     cost = 2.0 if x in angles else _EXOTIC
