@@ -18,6 +18,8 @@ from .._update import update
 from .history import History
 from .tracking import OPTIONS, name_of
 
+_OPTIONS = [key for key in OPTIONS if key not in ("fleet", "baseline")]
+
 
 def fleet(
     nominal: Model,
@@ -29,12 +31,13 @@ def fleet(
     """Learn how machines of one type scatter, and how damage grows in them.
 
     Each entry of `records` is one machine, run to failure or not: a record, a list of records, a
-    twin, a history, or the file of one of those. Other options go to `update`.
+    twin, a history, or the file of one of those. Other options go to `update`. Of an inspection
+    whose verdict is `unexplained`, only the readings of a damage count, with a warning.
     """
     from .._fleet.learning import FEWEST, learned_fleet  # NumPyro takes a second to import
 
     checked_model(nominal)
-    check_keys(update_options, [key for key in OPTIONS if key != "fleet"], "fleet, like update,")
+    check_keys(update_options, _OPTIONS, "fleet, like update,")
     seed, tell = (
         whole_number(update_options.get("seed", 0), "seed", 0),
         progress or (lambda _: None),
@@ -53,6 +56,11 @@ def fleet(
             machine = _machine(nominal, item, update_options)
         except InputError as error:
             raise InputError(f"{name} cannot join the fleet: {error}") from None
+        if machine.entries[0].findings.as_built is not None:
+            raise InputError(
+                f"{name} counts its changes from a baseline, and so does not show how that machine "
+                "differs from the others. Give its records, or fit them without a baseline."
+            )
         check_model(nominal, machine.nominal, name)
         if (mark := machine.entries[0].likelihood.findings.moment.tobytes()) in known:
             raise InputError(

@@ -259,7 +259,9 @@ def _sensitivities(
     # Else a gain and an input's term that cancel would pass for a way to retune the filter.
     carried = jnp.concatenate([path.transition, path.disturbance], axis=1)[:, : len(joint)]
     total = len(path.innovation) + plain.gains @ model.space.coefficients[len(usable) :]
-    rescaled = -jnp.outer(carried @ path.correction, plain.gains / jnp.maximum(total, 0.1))
+    rescaled = -jnp.outer(
+        carried @ path.correction, jnp.divide(plain.gains, jnp.maximum(total, 0.1))
+    )
     return (
         jnp.concatenate([by_term, by_flaw, by_unknown, path.observation_shrink], axis=1),
         jnp.concatenate([moved[0], rescaled, moved[1], path.transition_shrink], axis=1),
