@@ -13,6 +13,7 @@ from .._sampler import Posterior
 from .._subsets import labels, projected
 
 KEPT_DRAWS = 2000
+_ENOUGH = 100  # draws, for a mean within a tenth of a deviation
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,10 @@ def _values(draws: Float[np.ndarray, "draw column"], part: Part) -> Float[np.nda
     physical = np.broadcast_to(part.constraints.physical, draws.shape[1])
     values = point_estimate(draws * physical[None])
     alike = ((draws != 0) == (values != 0)[None])[:, physical].all(axis=1)
-    return values + point_estimate(draws[alike] * ~physical[None])
+    values = values + point_estimate(draws[alike] * ~physical[None])
+    # A term's size may depend on a flaw, so all come from the same draws if there are enough.
+    same = ((draws != 0) == (values != 0)[None]).all(axis=1)
+    return draws[same].mean(axis=0) if same.sum() >= _ENOUGH else values
 
 
 def point_estimate(draws: Float[Any, "draw column"]) -> Float[Any, " column"]:

@@ -24,6 +24,7 @@ class Evidence(NamedTuple):
     nominal_error: float  # of its free run; NaN where that says nothing
     one_frequency: bool
     confusion: tuple[str, str]  # the likeliest change, and the flaw that it may be
+    wanders: bool = False  # a free run strays even if the model is right
 
 
 def verdict_by_chance(changed: float, named: bool, codes: Collection[str]) -> tuple[str, str]:
@@ -48,7 +49,7 @@ def verdict_of(found: Findings, evidence: Evidence) -> tuple[str, str]:
     verdict, advice = verdict_by_chance(found.changed, bool(terms), codes)
     if verdict == "unexplained":
         return verdict, advice
-    if terms and _runs_worse(found.rung_scores[-1, 1], evidence.nominal_error):
+    if terms and _runs_worse(found.rung_scores[-1, 1], evidence):
         return "unexplained", (
             "The terms that fit each next sample run free worse than the nominal model does. Look "
             "for a missing state, input or kind of term."
@@ -72,21 +73,23 @@ def verdict_of(found: Findings, evidence: Evidence) -> tuple[str, str]:
     return verdict, advice
 
 
-def _runs_worse(twin: float, nominal: float) -> bool:
+def _runs_worse(twin: float, evidence: Evidence) -> bool:
+    nominal = evidence.nominal_error
     if math.isnan(nominal):
         return False
-    if nominal < _FOLLOWS:
+    if nominal < _FOLLOWS and not evidence.wanders:
         return twin > 1.25 * nominal + 0.05
     return twin > max(_ASTRAY, nominal)
 
 
 def _blurred(found: Findings) -> bool:
     """Whether the model has numbers that the library could move, and none is pinned down."""
-    tested = np.flatnonzero(np.isfinite(found.summary[1])).tolist()
+    information = np.diag(found.gram)
+    tested = np.flatnonzero(np.isfinite(found.summary[1]) & (information > 0)).tolist()
     bounds = []
     for index in sorted(tested, key=lambda k: found.terms[k].cost)[:_MOST_NUMBERS]:
         if size := nominal_size(found.nominal, found.terms[index]):
-            bounds.append(Z95 * found.summary[1, index] / size)
+            bounds.append(Z95 / math.sqrt(information[index]) / size)
             if bounds[-1] < _BLURRED:
                 return False
     return bool(bounds)

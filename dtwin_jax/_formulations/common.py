@@ -51,6 +51,7 @@ class Formulated:
     likelihood: Any = None  # from the columns' values to the exact likelihood of that model
     # From the draws and the values of `others`.
     surroundings: Callable[[np.ndarray, np.ndarray], Surroundings] | None = None
+    wanders: bool = False  # it never forgets an unmeasured force, so a free run strays anyway
     one_frequency: bool = False  # so a gain and a delay would fit as well as any linear change
 
 

@@ -132,8 +132,11 @@ def likeliest_mode(
     tries, gains = np.exp(np.arange(np.log(_ABOVE * highest), np.log(top), _DAMPING / 2)), []
     for natural in tries:
         near = slice(*np.searchsorted(frequency, natural * (1 + 8 * _DAMPING * np.array([-1, 1]))))
-        votes = _resonance(frequency[near] / natural, _DAMPING, 0).conj() * cross[near]
-        gains.append(abs(votes.sum()) ** 2 / ((abs(votes) ** 2).sum() + 1e-300))
+        shape = _resonance(frequency[near] / natural, _DAMPING, 0)
+        votes, size = shape.conj() * cross[near], np.abs(shape * force[near]) ** 2
+        # Many lines must agree, which those of a hum do not.
+        agreed = abs(votes.sum()) ** 2 > _WORTH_OFFERING * (abs(votes) ** 2).sum()
+        gains.append(abs(votes.sum()) ** 2 / size.sum() if agreed else 0.0)
     best = int(np.argmax(gains))
-    worth = gains[best] > _WORTH_OFFERING
+    worth = gains[best] > 0
     return Mode(sensor, source, float(tries[best])) if worth else None

@@ -58,6 +58,7 @@ def formulate(task: Task) -> Formulated:
     diffusion[:, 0] += noise.felt
     diffusion[len(layout.coordinates) :] = 0
     arrived, size = selection.moved(selection.change, 1.0, setting.priors), len(layout.states)
+    decay = -np.median(fitted.rates.real.max(axis=1))
     others = [*wide.candidates[len(task.terms) :], *corrections]
     columns = np.arange(len(task.terms) + len(others))
     return Formulated(
@@ -67,7 +68,7 @@ def formulate(task: Task) -> Formulated:
         input_shape=SHAPE_NAMES[state.shape],
         longest_step=float(fitted.space.longest_step),
         caveats=caveats,
-        free_run=arrived.free_run_error,
+        free_run=functools.partial(_free_run, fit),
         fit=rows,
         final=Belief(fitted.final.mean[:size], fitted.final.covariance[:size, :size]),
         others=others,
@@ -78,8 +79,17 @@ def formulate(task: Task) -> Formulated:
         unknowns=arrived.space.unknowns,
         likelihood=functools.partial(exact_likelihood, wide, setting, selection),
         surroundings=functools.partial(_surroundings, fit),
+        wanders=bool(diffusion.any() and decay * setting.step * max(fitted.lengths) < 1),
         one_frequency=_one_frequency(task, fit),
     )
+
+
+def _free_run(fit: Fit, values: np.ndarray) -> float:
+    """The initial states are those of the best terms, with these offsets and other flaws."""
+    selection = fit.state.selection
+    target = np.where(selection.constraints.physical, selection.best.coefficients, values)
+    moved = selection.moved(target - selection.fitted.coefficients, 1.0, fit.setting.priors)
+    return moved.free_run_error(values)
 
 
 def _surroundings(fit: Fit, draws: np.ndarray, values: np.ndarray) -> Surroundings:

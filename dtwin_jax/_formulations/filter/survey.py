@@ -11,6 +11,7 @@ from ..._kalman.noise import noise_of
 from ..._loops import put
 from ..._measurement import Chain, Correction
 from ..._measurement.alignment import realignments, under_feedback, unfelt
+from ..._measurement.modes import Mode, Tail
 from ..._measurement.offers import Errors, Offers
 from ..task import Task
 from ..whiteness import colour_gain, coloured
@@ -237,6 +238,15 @@ def _revised(fit: Fit, settled: bool) -> Fit | None:
     corrections = fit.offers.revised(fit.chain, errors, suggest=not fit.ample)
     waiting = [each for each in fit.offers.repairs if each not in corrections and not fit.ample]
     corrections += [each for each in waiting if unfelt(each, fit.chain, fitted, whitened)]
+    if any(isinstance(each, Mode) and each not in fit.chain.corrections for each in corrections):
+        # Filters and tails will have stood in for it.
+        shaping = [
+            column.kind == "low_pass" or column.kind == Tail.kind and column.late
+            for column in fit.chain.columns
+        ]
+        chain = fit.chain.at(np.where(shaping, 0.0, fit.chain.coefficients))
+        state = fit.state._replace(fitted=fit.state.fitted.replace(data=chain), near=np.False_)
+        fit = fit._replace(state=state)
     return None if corrections == list(fit.chain.corrections) else _rebuilt(fit, corrections)
 
 
