@@ -19,6 +19,7 @@ from .setting import Setting, State
 MOST_ROUNDS = 25
 _FAIR = 0.01  # log-likelihood per sample that a round still gains: errors shrink by 1%
 _LATEST = 10  # the round after which late candidates are offered in any case
+_PRICE = 10.0  # in log-likelihood: about that of one column
 _REMEMBERED = 4  # sets of terms
 _NOTICEABLE_SHRINK = 0.01  # of an input's gain
 _SOME_NOISE = -2.0  # a start for the fit: the logit of an eighth of the most that there can be
@@ -107,20 +108,23 @@ def _round(setting: Setting, run: _Run) -> _Run:
     matches = (run.recent == selection.best.active[None]).all(axis=1)
     familiar = matches.any()
     # So may a long model with white errors and a short, tempered one. The tempering then stays.
-    circling = familiar & ~matches[-1] & state.near & (run.variance > selection.variance)
-    state = state._replace(least=xp.where(circling, run.variance, state.least))
+    circling = familiar & ~matches[-1] & state.near
+    state = state._replace(
+        least=xp.where(circling & (run.variance > selection.variance), run.variance, state.least)
+    )
     quiet = state.near & (gain + drift < tolerance)
-    arrived = quiet & familiar & (size / 2 < tolerance)
+    marginal = circling & (gain + drift + size / 2 < _PRICE * tolerance)
+    arrived = marginal | quiet & familiar & (size / 2 < tolerance)
     # The sensitivities leave out the gain's own change, so a small step need not go downhill.
     slack = xp.where(bare, xp.inf, 2 * selection.variance - xp.minimum(promised, 0.0))
     moved, state = loop.either(
         ~arrived, lambda: moves.stepped(setting, state, slack), (np.False_, state)
     )
-    stopped = quiet & ~moved
+    stopped = marginal | quiet & ~moved
     recent = xp.vstack([run.recent[1:], state.fitted.coefficients != 0])
     fair = gain + size / 2 < _FAIR * selection.variance * selection.problem.count
     near = state.near | ~bare & (fair | ~moved | (state.count >= _LATEST))
-    settled = stopped & (size < 20 * tolerance)
+    settled = stopped & (size / 2 < _PRICE * tolerance)
     return _Run(state._replace(near=near, settled=settled), recent, selection.variance, ~stopped)
 
 

@@ -23,7 +23,6 @@ from .setting import SHAPE_NAMES, Setting, State, prepared
 _EPOCH = 4  # rounds between looks at the errors
 _PATIENCE = 16  # rounds before another start is tried
 _VERY_CLEAN, _AMPLE = 0.005, 0.03  # shares of the signal: in one step, and in a free run
-_EVEN = 10.0  # in log-likelihood: about the price of one column
 _TRIAL = 8  # rounds that a rival gets
 _TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
 _SHAPE_ODDS = 3.0  # in log-likelihood, for the shape that the spectrum suggests
@@ -168,29 +167,15 @@ def _settled(fit: Fit, rounds: int) -> Fit:
 
 def _explored(fit: Fit, rounds: int) -> Fit:
     """Rounds, with a look at the errors after every few."""
-    before = None
     for _ in range(math.ceil(rounds / _EPOCH)):
         last = max(fit.state.count, 0) + _EPOCH
         fit = fit if fit.state.settled else _settled(fit, _EPOCH)
-        if before and not fit.state.settled and _circles(before, fit):
-            fit = fit._replace(state=fit.state._replace(settled=np.True_))
         stopped = bool(fit.state.settled or fit.state.count < last)
         wider = _revised(fit, stopped)
         if wider is None and stopped:
             return fit
-        before, fit = (None, wider) if wider else (fit, fit)
+        fit = wider or fit
     return fit if fit.state.selection is not None else _settled(fit, 1)
-
-
-def _circles(before: Fit, after: Fit) -> bool:
-    """Whether the rounds only trade flaws of equal merit, and leave the physics as it is."""
-    old, new = before.state.selection, after.state.selection
-    physical = new.constraints.physical
-    if (old.best.active != new.best.active)[physical].any():
-        return False
-    moved = (new.best.coefficients - old.best.coefficients)[physical & new.best.active]
-    errors = np.diag(new.problem.gram)[physical & new.best.active] / new.variance
-    return abs(_lead(after, before)) < _EVEN and bool((moved**2 * errors < 1).all())
 
 
 def _finished(fit: Fit) -> Fit:
