@@ -15,6 +15,7 @@ from ..._measurement.modes import Mode, Tail
 from ..._measurement.offers import Errors, Offers
 from ..task import Task
 from ..whiteness import colour_gain, coloured
+from .adequacy import patchwork
 from .colour import Hidden
 from .moves import LOST_TRACK, with_input_shape, with_levels
 from .rounds import MOST_ROUNDS, RIVALS, origins_and_diffusion, settle, staged, started
@@ -22,6 +23,7 @@ from .setting import SHAPE_NAMES, Setting, State, prepared
 
 _EPOCH = 4  # rounds between looks at the errors
 _PATIENCE = 16  # rounds before another start is tried
+_STRONG = 0.04  # log-likelihood per sample: errors 4% smaller
 _VERY_CLEAN, _AMPLE = 0.005, 0.03  # shares of the signal: in one step, and in a free run
 _TRIAL = 8  # rounds that a rival gets
 _TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
@@ -272,19 +274,27 @@ def _with_first_shape(fit: Fit) -> Fit:
 
 def _with_colour(white: Fit) -> Fit:
     """Loads of the first order, and then of the second, each if it pays for its parameters."""
-    best, variance = white, white.state.selection.variance
+    best, variance, count = (
+        white,
+        white.state.selection.variance,
+        white.state.selection.problem.count,
+    )
+    # Any real machine's errors have some colour. Beside a patchwork, only a strong one matters.
+    least = _STRONG * count * patchwork(white.setting, white.state.selection).any()
     for order in (1, 2) if white.task.declared.loads.get("coloured", True) else ():
         hidden = Hidden.of(white.task, white.setting, white.state, order)
         if hidden is None or white.ample:
             break
-        toll = hidden.toll(white.state.selection.problem.count)
-        if colour_gain(best.state.selection.innovations) < toll * variance / 2:
+        toll = hidden.toll(count)
+        if colour_gain(best.state.selection.innovations) < max(toll * variance / 2, least):
             break
         white.task.progress("trying coloured loads")
         if (rival := _rebuilt(_with_first_shape(white), white.chain.corrections, hidden)) is None:
             continue
         rival = _explored(rival, _EPOCH)
-        if _lead(rival, white) < 0:
+        if _lead(rival, white) < least / variance:
+            if least:
+                break
             continue
         rival = _explored(rival, _PATIENCE)
         if _lead(rival, white) - toll > best.lead:
