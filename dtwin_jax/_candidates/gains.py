@@ -20,6 +20,6 @@ def offered(physics: Physics, observations: Observations) -> Iterator[Flaw]:
     several = len(observations.sensors) > 1
     for name, measured in observations.sensors.items():
         if several or physics.layout.inputs:
-            yield Flaw(measured, name, GAIN, _USUAL_COST, spread=_USUAL)
+            yield Flaw(measured, name, GAIN, _USUAL_COST, spread=_USUAL, late=several)
         if several:
             yield Flaw(measured, name, GAIN, _GROSS_COST, spread=_GROSS, late=True)

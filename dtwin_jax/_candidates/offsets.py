@@ -10,7 +10,7 @@ from .._observations import Observations
 from .flaw import Flaw
 
 OFFSET = "offset"
-_COST = 0.5  # as plausible as a cubic spring
+_COST = -0.3  # six times as likely as a constant force, which on a linear machine is the same
 
 
 def offset(sensor: str, cost: float = _COST) -> Flaw:

@@ -44,7 +44,8 @@ def _unneeded_gains(setting: Setting, fitted: Filter) -> Any:
     terms = system.loads.shape[1]
     totals = system.readings @ (system.gains * fitted.space.coefficients[terms:])
     calm = system.gains * ((xp.abs(totals) < STRAINED) @ system.readings) > 0
-    return setting.late & xp.pad(calm, (terms, len(setting.late) - terms - len(calm)))
+    gross = setting.priors.precision < STRAINED**-2
+    return gross & xp.pad(calm, (terms, len(gross) - terms - len(calm)))
 
 
 def with_input_shape(setting: Setting, fitted: Filter, shape: Any) -> Filter:

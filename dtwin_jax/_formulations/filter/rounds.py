@@ -19,6 +19,7 @@ from .setting import Setting, State
 MOST_ROUNDS = 25
 _FAIR = 0.01  # log-likelihood per sample that a round still gains: errors shrink by 1%
 _LATEST = 10  # the round after which late candidates are offered in any case
+_LEAP = 0.03  # of a gain; its square is then a thousandth of the signal
 _PRICE = 10.0  # in log-likelihood: about that of one column
 _REMEMBERED = 4  # sets of terms
 _NOTICEABLE_SHRINK = 0.01  # of an input's gain
@@ -114,7 +115,9 @@ def _round(setting: Setting, run: _Run) -> _Run:
     )
     quiet = state.near & (gain + drift < tolerance)
     marginal = circling & (gain + drift + size / 2 < _PRICE * tolerance)
-    arrived = marginal | quiet & familiar & (size / 2 < tolerance)
+    # A gain multiplies the terms, so a trade between them is level only to first order.
+    leap = selection.gain_change > _LEAP
+    arrived = marginal | quiet & familiar & (size / 2 < tolerance) & ~leap
     # The sensitivities leave out the gain's own change, so a small step need not go downhill.
     slack = xp.where(bare, xp.inf, 2 * selection.variance - xp.minimum(promised, 0.0))
     moved, state = loop.either(

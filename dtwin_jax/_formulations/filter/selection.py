@@ -64,6 +64,13 @@ class Selection(NamedTuple):
         ratios = self.nuisance.change(self.change) ** 2 / self.nuisance.covariance.diagonal()
         return ratios[: len(self.fitted.space.unknowns)].sum()
 
+    @property
+    def gain_change(self) -> Any:
+        """The largest, among the sensors."""
+        system, xp = self.fitted.space.system, self.fitted.loop.xp
+        own = self.change[system.loads.shape[1] :][: len(system.gains)]
+        return xp.abs(system.readings @ (system.gains * own)).max(initial=0.0)
+
     def loss(self, variance: Any) -> Any:
         """The penalised misfit after the change, comparable between linearisations."""
         cost = self.best.explained / (2 * self.variance) - self.best.score

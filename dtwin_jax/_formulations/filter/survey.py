@@ -13,6 +13,7 @@ from ..._measurement import Chain, Correction
 from ..._measurement.alignment import realignments, under_feedback, unfelt
 from ..._measurement.modes import Mode, Tail
 from ..._measurement.offers import Errors, Offers
+from ..._measurement.tones import Tone
 from ..task import Task
 from ..whiteness import colour_gain, coloured
 from .adequacy import patchwork
@@ -169,6 +170,15 @@ def _settled(fit: Fit, rounds: int) -> Fit:
 
 def _explored(fit: Fit, rounds: int) -> Fit:
     """Rounds, with a look at the errors after every few."""
+    if fit.state.count < 0:
+        # Tones are sought before any term, since terms could turn them into a limit cycle.
+        fit = _settled(fit, 0)
+        tones = [
+            each
+            for each in _suggestions(fit, False)
+            if isinstance(each, Tone) and each not in fit.chain.corrections
+        ]
+        fit = (_rebuilt(fit, [*fit.chain.corrections, *tones]) if tones else None) or fit
     for _ in range(math.ceil(rounds / _EPOCH)):
         last = max(fit.state.count, 0) + _EPOCH
         fit = fit if fit.state.settled else _settled(fit, _EPOCH)
@@ -205,15 +215,7 @@ def _is_ample(fit: Fit) -> bool:
     return error < min(_AMPLE, nominal / 10)
 
 
-def _revised(fit: Fit, settled: bool) -> Fit | None:
-    if not fit.ample and _is_ample(fit):
-        kept = [
-            each
-            for each in fit.chain.corrections
-            if not any(c.late for c in each.coefficients)
-            or each.acts(np.zeros(len(each.coefficients)))
-        ]
-        return _rebuilt(fit._replace(ample=True), kept)
+def _suggestions(fit: Fit, settled: bool) -> list[Correction]:
     selection = fit.state.selection
     fitted = selection.fitted
     whitened = np.split(np.nan_to_num(selection.innovations), np.cumsum(fitted.lengths)[:-1])
@@ -225,6 +227,19 @@ def _revised(fit: Fit, settled: bool) -> Fit | None:
     corrections = fit.offers.revised(fit.chain, errors, suggest=not fit.ample)
     waiting = [each for each in fit.offers.repairs if each not in corrections and not fit.ample]
     corrections += [each for each in waiting if unfelt(each, fit.chain, fitted, whitened)]
+    return corrections
+
+
+def _revised(fit: Fit, settled: bool) -> Fit | None:
+    if not fit.ample and _is_ample(fit):
+        kept = [
+            each
+            for each in fit.chain.corrections
+            if not any(c.late for c in each.coefficients)
+            or each.acts(np.zeros(len(each.coefficients)))
+        ]
+        return _rebuilt(fit._replace(ample=True), kept)
+    corrections = _suggestions(fit, settled)
     if any(isinstance(each, Mode) and each not in fit.chain.corrections for each in corrections):
         # Filters and tails will have stood in for it.
         shaping = [
