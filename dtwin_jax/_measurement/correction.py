@@ -62,6 +62,10 @@ class Correction(abc.ABC):
     def acts(self, values: Values) -> bool:
         return not len(values) or bool(values.any())
 
+    def plain(self) -> "Correction | None":
+        """Without the coefficients that are offered late."""
+        return None if any(column.late for column in self.coefficients) else self
+
     def looks_back(self, values: Values) -> bool:
         """Whether it uses the model's free run."""
         return False

@@ -67,6 +67,9 @@ class Response(Correction):
     def acts(self, values: Values) -> bool:
         return bool(self.known_delay or self.known_filter or self.margin or values.any())
 
+    def plain(self) -> "Response":
+        return dataclasses.replace(self, powers=tuple(p for p in self.powers if p == 1))
+
     def looks_back(self, values: Values) -> bool:
         filters = self.known_filter or values[np.greater(self.powers, 1)].any()
         return self.channel.role == "values" and bool(filters)

@@ -18,10 +18,11 @@ from ..screening import fault_caveats
 from ..task import Task
 from ..whiteness import whiteness_caveats
 from .adequacy import adequacy_caveats, probes_of
+from .fit import Fit
 from .likelihood import exact_likelihood
 from .moves import term_faults
 from .setting import SHAPE_NAMES
-from .survey import Fit, surveyed
+from .survey import surveyed
 
 _BLIND = 0.01  # the share of a linear term's evidence that a free gain and delay leave
 

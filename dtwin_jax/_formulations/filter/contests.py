@@ -1,0 +1,157 @@
+"""Explanations that no slope leads to. Each gets rounds of its own, and the likelier one stays."""
+
+import dataclasses
+
+import numpy as np
+
+from ..._kalman.noise import noise_of
+from ..._loops import put
+from ..._measurement.alignment import realignments, under_feedback
+from ..whiteness import colour_gain, coloured
+from .adequacy import patchwork
+from .colour import Hidden
+from .exploration import EPOCH, explored, revised
+from .fit import Fit, begun, lead_of, rebuilt, settled
+from .moves import LOST_TRACK, with_input_shape, with_levels
+from .rounds import RIVALS, origins_and_diffusion, staged
+from .setting import SHAPE_NAMES
+
+PATIENCE = 16  # rounds before another start is tried
+_TRIAL = 8  # rounds that a rival gets
+_STRONG = 0.04  # log-likelihood per sample: errors 4% smaller
+_TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
+_SHAPE_ODDS = 3.0  # in log-likelihood, for the shape that the spectrum suggests
+_MISALIGNED_COST = 3.0  # one test in twenty has a reversed or badly timed channel
+
+
+def aligned(fit: Fit) -> Fit:
+    """With reversed and badly timed channels put right, and with any feedback allowed for."""
+    task, offers, stated = fit.task, fit.offers, fit.task.declared.loads.get("feedback")
+    fresh = fit
+    for _ in offers.channels.recorded:
+        chains = realignments(offers, fresh.chain, fresh.state.fitted)
+        starts = [begun(task, offers, chain) for chain in chains]
+        rivals = [(settled(each, _TRIAL), each) for each in starts if each.followed]
+        if not rivals:
+            break
+        fit = settled(fit, _TRIAL) if fit is fresh else fit
+        # The first is the likelier beforehand.
+        leads = [
+            lead_of(rival, fit) - k * _MISALIGNED_COST for k, (rival, _) in enumerate(rivals, 1)
+        ]
+        if not max(leads) > 0:
+            break
+        fit, fresh = rivals[int(np.argmax(leads))]
+    if not task.layout.inputs or stated is False:
+        return fit
+    if not (stated or under_feedback(offers, fresh.chain, fresh.state.fitted)):
+        return fit
+    # A controller's output is what drove the machine, noise and all, and it is held.
+    exact = {**dict.fromkeys(task.layout.inputs, 0.0), **task.input_noise}
+    task = dataclasses.replace(task, input_shape=task.input_shape or "held", input_noise=exact)
+    closed = begun(task, offers, offers.first(feedback=True, like=fresh.chain), feedback=True)
+    return closed if closed.followed else fit
+
+
+def from_either_start(fit: Fit) -> Fit:
+    """From a large unmeasured force, or from none where that start goes astray.
+
+    Under a few sines the misfit is no white force, and terms then gain more by hiding the ringing
+    that such a force implies than by fitting the sines.
+    """
+    if not fit.task.layout.inputs or fit.feedback:
+        return explored(fit, PATIENCE)
+    spectra = [spectrum for segment in fit.chain.segments for spectrum in segment.spectra]
+    free = _without_force(fit) if all(spectrum.sines for spectrum in spectra) else None
+    if free and free.state.settled and not coloured(free.state.selection.innovations).any():
+        return free
+    forced = explored(fit, PATIENCE)
+    if not (free or forced.state.settled):
+        free = _without_force(fit)
+    return free if free and lead_of(free, forced) > 0 else forced
+
+
+def _without_force(fit: Fit) -> Fit | None:
+    first = fit.first
+    levels = first.levels._replace(force=np.full_like(first.levels.force, -np.inf))
+    variance = first.fitted.tracked(noise=noise_of(levels, fit.setting.limits)).innovation_variance
+    levels = levels._replace(sensor=np.where(first.free.sensor, np.log(variance), levels.sensor))
+    followed, state = with_levels(fit.setting, first, levels, np.inf)
+    return explored(fit._replace(state=state), _TRIAL) if followed else None
+
+
+def finished(fit: Fit) -> Fit:
+    """With its rivals tried, and only the diffusion that is needed, which may bare a flaw."""
+    fit = _with_plain_shape(fit)
+    fit = fit._replace(state=staged(fit.setting, fit.state, [*RIVALS, origins_and_diffusion]))
+    if (wider := revised(fit, True)) is None:
+        return fit
+    fit = explored(wider, PATIENCE)
+    return fit._replace(state=staged(fit.setting, fit.state, [origins_and_diffusion]))
+
+
+def _with_plain_shape(fit: Fit) -> Fit:
+    """Holding an input delays it by half a step, which a flaw of timing can make up for.
+
+    So the other shape needs rounds of its own. On a tie the input's spectrum decides, as at first.
+    """
+    state, first, held = fit.state, fit.first.shape, SHAPE_NAMES.index("held")
+    columns = zip(fit.chain.columns, fit.chain.coefficients, strict=True)
+    if not any(value and column.kind in _TIMING for column, value in columns):
+        return fit
+    if fit.task.input_shape or not fit.task.layout.inputs:
+        return fit
+    opposite = SHAPE_NAMES.index("smooth") if first == held else held
+    other = opposite if state.shape == first else first
+    fitted = with_input_shape(fit.setting, state.fitted, other).tracked()
+    rival = fit._replace(state=state._replace(fitted=fitted, shape=other, settled=np.False_))
+    if not rival.followed:
+        return fit
+    # It goes on for as long as it could still catch up.
+    for rounds, behind in ((1, np.inf), (3, state.selection.problem.count / 2), (4, LOST_TRACK)):
+        if not rival.state.settled and lead_of(rival, fit) > -behind:
+            rival = settled(rival, rounds)
+    if lead_of(rival, fit) > (-_SHAPE_ODDS if other == first else _SHAPE_ODDS):
+        fit, other = explored(rival, PATIENCE), state.shape
+    return fit._replace(state=fit.state._replace(open_shapes=put(state.open_shapes, other, False)))
+
+
+def with_colour(white: Fit) -> Fit:
+    """Loads of the first order, and then of the second, each if it pays for its parameters."""
+    best, selection = white, white.state.selection
+    variance, count = selection.variance, selection.problem.count
+    # Any real machine's errors have some colour. Beside a patchwork, only a strong one matters.
+    least = _STRONG * count * patchwork(white.setting, selection).any()
+    for order in (1, 2) if white.task.declared.loads.get("coloured", True) else ():
+        hidden = Hidden.of(white.task, white.setting, white.state, order)
+        if hidden is None or white.ample:
+            break
+        toll = hidden.toll(count)
+        if colour_gain(best.state.selection.innovations) < max(toll * variance / 2, least):
+            break
+        white.task.progress("trying coloured loads")
+        if (rival := rebuilt(_with_first_shape(white), white.chain.corrections, hidden)) is None:
+            continue
+        rival = explored(rival, EPOCH)
+        if lead_of(rival, white) < least / variance:
+            if least:
+                break
+            continue
+        rival = explored(rival, PATIENCE)
+        if lead_of(rival, white) - toll > best.lead:
+            rival = finished(rival)
+            lead = lead_of(rival, white) - toll
+            if lead > best.lead and hidden.driven(rival.state):
+                best = rival._replace(lead=lead)
+    return best
+
+
+def _with_first_shape(fit: Fit) -> Fit:
+    """Under the wrong load, another shape and flaws of timing may have won by mimicking it."""
+    state, chain, first = fit.state, fit.chain, fit.first
+    if state.shape != first.shape:
+        timing = [column.kind in _TIMING for column in chain.columns]
+        chain = chain.at(np.where(timing, 0.0, chain.coefficients)).shaped(SHAPE_NAMES[first.shape])
+    fitted = state.fitted.replace(data=chain)
+    state = state._replace(fitted=fitted, shape=first.shape, open_shapes=first.open_shapes)
+    return fit._replace(state=state)

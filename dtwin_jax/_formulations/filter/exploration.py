@@ -1,0 +1,85 @@
+"""Between rounds, look at the errors, and offer the corrections that they call for."""
+
+import math
+
+import numpy as np
+
+from ..._measurement import Correction
+from ..._measurement.alignment import unfelt
+from ..._measurement.modes import Mode, Tail
+from ..._measurement.suggestions import Errors, suggested
+from ..._measurement.tones import Tone
+from ..whiteness import coloured
+from .fit import Fit, rebuilt, settled
+
+EPOCH = 4  # rounds between looks at the errors
+_VERY_CLEAN, _AMPLE = 0.005, 0.03  # shares of the signal: in one step, and in a free run
+
+
+def explored(fit: Fit, rounds: int) -> Fit:
+    """Rounds, with a look at the errors after every few."""
+    if fit.state.count < 0:
+        # Tones are sought before any term, since terms could turn them into a limit cycle.
+        fit = settled(fit, 0)
+        tones = [
+            each
+            for each in _suggestions(fit, False)
+            if isinstance(each, Tone) and each not in fit.chain.corrections
+        ]
+        fit = (rebuilt(fit, [*fit.chain.corrections, *tones]) if tones else None) or fit
+    for _ in range(math.ceil(rounds / EPOCH)):
+        last = max(fit.state.count, 0) + EPOCH
+        fit = fit if fit.state.settled else settled(fit, EPOCH)
+        stopped = bool(fit.state.settled or fit.state.count < last)
+        wider = revised(fit, stopped)
+        if wider is None and stopped:
+            return fit
+        fit = wider or fit
+    return fit if fit.state.selection is not None else settled(fit, 1)
+
+
+def revised(fit: Fit, stopped: bool) -> Fit | None:
+    if not fit.ample and _is_ample(fit):
+        kept = [plain for each in fit.chain.corrections if (plain := each.plain())]
+        return rebuilt(fit._replace(ample=True), kept)
+    corrections = _suggestions(fit, stopped)
+    if any(isinstance(each, Mode) and each not in fit.chain.corrections for each in corrections):
+        # Filters and tails will have stood in for it.
+        shaping = [
+            column.kind == "low_pass" or (column.kind == Tail.kind and column.late)
+            for column in fit.chain.columns
+        ]
+        chain = fit.chain.at(np.where(shaping, 0.0, fit.chain.coefficients))
+        state = fit.state._replace(fitted=fit.state.fitted.replace(data=chain), near=np.False_)
+        fit = fit._replace(state=state)
+    return None if corrections == list(fit.chain.corrections) else rebuilt(fit, corrections)
+
+
+def _suggestions(fit: Fit, stopped: bool) -> list[Correction]:
+    selection = fit.state.selection
+    fitted = selection.fitted
+    whitened = np.split(np.nan_to_num(selection.innovations), np.cumsum(fitted.lengths)[:-1])
+    highest = float(np.median(np.abs(fitted.rates.imag).max(axis=1)))
+    expected = fit.state.fitted.expected
+    errors = Errors(
+        whitened, expected, coloured(selection.innovations), highest, stopped, fit.feedback
+    )
+    corrections = suggested(fit.offers, fit.chain, errors, suggest=not fit.ample)
+    waiting = [each for each in fit.offers.repairs if each not in corrections and not fit.ample]
+    corrections += [each for each in waiting if unfelt(each, fit.chain, fitted, whitened)]
+    return corrections
+
+
+def _is_ample(fit: Fit) -> bool:
+    """Whether terms alone explain a very clean record so well that no flaw could be behind them.
+
+    What is left there is the real machine's fine detail, and flaws would only cancel each other
+    in fitting it.
+    """
+    fitted = fit.state.fitted
+    if np.any(fitted.innovation_variance > (_VERY_CLEAN * fit.setting.rough.sensor_size) ** 2):
+        return False
+    physical = fit.setting.constraints.physical
+    error = fitted.free_run_error(np.where(fit.setting.late, 0.0, fitted.coefficients))
+    nominal = fitted.free_run_error(np.where(physical, 0.0, fitted.coefficients))
+    return error < min(_AMPLE, nominal / 10)

@@ -1,0 +1,113 @@
+"""The corrections that a fit's errors call for."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .chain import Chain
+from .channels import SHORTEST, Channel, Stretch
+from .correction import Correction
+from .coupling import HighPass
+from .delay import InputDelay
+from .drift import Drift, drifts
+from .modes import Mode, likeliest_mode
+from .offers import MOST_STRETCHES, Offers
+from .outliers import Suspects
+from .response import Response
+from .tones import Tone, tones_in
+
+_MOST_MODES = 3  # for one sensor
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What the fit leaves."""
+
+    whitened: Sequence[Float[np.ndarray, "sample sensor"]]  # in each stretch; 0 where not seen
+    expected: Sequence[Float[np.ndarray, "sample sensor"]]
+    coloured: Bool[np.ndarray, " sensor"]
+    highest: float  # of the model's frequencies
+    settled: bool
+    feedback: bool
+
+
+def suggested(offers: Offers, chain: Chain, errors: Errors, suggest: bool) -> list[Correction]:
+    """The chain's corrections, in more detail where they act, and what the errors suggest."""
+    step, corrections = max(stretch.step for stretch in offers.recorded), []
+    late = {
+        each.channel for each, _, v in chain.parts if isinstance(each, InputDelay) and each.acts(v)
+    }
+    values_of = {id(each): values for each, _, values in chain.parts}
+    for each in chain.corrections:
+        values = values_of[id(each)]
+        if isinstance(each, Response) and (each.acts(values) or each.channel in late):
+            each = each.widened(values, step)
+        elif isinstance(each, HighPass) and each.acts(values):
+            each = each.widened(values)
+        elif errors.settled and _refuted(offers, each, chain, errors):
+            continue
+        corrections.append(each)
+    if not suggest:
+        return corrections
+    coupled = {c.channel for c, _, v in chain.parts if isinstance(c, HighPass) and c.acts(v)}
+    longest = sorted(chain.corrected, key=lambda stretch: -len(stretch.time))[:MOST_STRETCHES]
+    for stretch in (stretch for stretch in longest if len(stretch.time) >= SHORTEST):
+        own = errors.whitened[stretch.number]
+        for new in _called_for(offers, stretch, own, errors, stretch is longest[0], coupled):
+            if not _offered(new, corrections, stretch):
+                corrections.append(new)
+    return corrections
+
+
+def _refuted(offers: Offers, each: Correction, chain: Chain, errors: Errors) -> bool:
+    if not isinstance(each, Suspects) or each.declared or each.channel.role != "values":
+        return False
+    before = list(offers.recorded)
+    for earlier in offers.screened[: offers.screened.index(each)]:
+        before = [earlier.applied(s, np.zeros(0)) for s in before]
+    return not each.confirmed(before, chain.corrected, errors.expected)
+
+
+def _called_for(
+    offers: Offers,
+    stretch: Stretch,
+    whitened: np.ndarray,
+    errors: Errors,
+    longest: bool,
+    coupled: set[Channel],
+) -> Iterator[Correction]:
+    sought, loads = offers.declared.sought, offers.declared.loads
+    for sensor in offers.channels.sensors:
+        own = whitened[:, sensor.index]
+        if sensor.swings and drifts(stretch, own):
+            # Behind a high-pass filter, an input's drift does not show.
+            inputs = () if sensor in coupled else offers.channels.inputs
+            places = (sensor, *(each for each in inputs if each.swings))
+            yield from (Drift(c, stretch.number) for c in places if sought(c.name, "drift"))
+        for tone in tones_in(stretch, offers.channels, sensor, own) if sensor.regular else ():
+            load = tone.channel.role == "force"
+            if loads.get("tone", True) is True if load else sought(tone.channel.name, "tone"):
+                yield tone
+    for sensor, source in offers.driven() if longest and not errors.feedback else ():
+        own = whitened[:, sensor.index]
+        if errors.coloured[sensor.index] and (
+            mode := likeliest_mode(stretch, sensor, source, own, errors.highest)
+        ):
+            yield mode
+
+
+def _offered(new: Correction, corrections: Sequence[Correction], stretch: Stretch) -> bool:
+    alike = [
+        each for each in corrections if type(each) is type(new) and each.channel == new.channel
+    ]
+    if isinstance(new, Tone):
+        spacing = math.tau / (len(stretch.time) * stretch.step)
+        tones = [each for each in alike if isinstance(each, Tone) and each.number == new.number]
+        return any(abs(each.frequency - new.frequency) < spacing for each in tones)
+    if isinstance(new, Mode):
+        modes = [each.frequency for each in alike if isinstance(each, Mode)]
+        return len(modes) >= _MOST_MODES or any(abs(f / new.frequency - 1) < 0.1 for f in modes)
+    return new in alike
