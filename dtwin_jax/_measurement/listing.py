@@ -11,13 +11,15 @@ from .._surroundings import Fault, Load
 from .chain import Chain
 from .channels import Channels
 from .correction import Draws, Values, present
+from .offers import Offers
 from .response import net_of_filters
 
 
 def listed(
-    flaws: Sequence[Flaw], channels: Channels, chain: Chain, draws: Draws, values: Values
+    flaws: Sequence[Flaw], offers: Offers, chain: Chain, draws: Draws, values: Values
 ) -> tuple[list[Fault], list[Load]]:
     """The columns are those of `flaws`, and then the chain's."""
+    channels = offers.channels
     count, labels = len(flaws), {channel.name: channel.label for channel in channels.sensors}
     found = chain.found(values[count:], draws[:, count:])
     faults = [each for each in found if isinstance(each, Fault)]
@@ -38,10 +40,39 @@ def listed(
     for load in (each for each in found if isinstance(each, Load)):
         if not any(o.equation == load.equation and _same_pitch(load, o) for o in loads):
             loads.append(load)
-    order = list(labels) + [channel.name for channel in channels.inputs]
-    return sorted(
-        net_of_filters(merged, len(labels) == 1), key=lambda fault: order.index(fault.name)
-    ), loads
+    order = [channel.name for channel in channels.recorded]
+    merged = net_of_filters(merged, len(labels) == 1)
+    if not any(offers.declared.known(name, "delay") for name in order):
+        merged = _by_most_clocks(merged, channels)
+    return sorted(merged, key=lambda fault: order.index(fault.name)), loads
+
+
+def _by_most_clocks(faults: list[Fault], channels: Channels) -> list[Fault]:
+    """Only differences of delays show, so time is counted by the clock that most channels share."""
+    found = {fault.name: fault for fault in faults if fault.kind == "delay"}
+    if not found:
+        return faults
+    delays = [
+        found.get(each.name) or Fault(each.name, each.label, "delay", 0.0, 0.0, 0.0)
+        for each in channels.recorded
+    ]
+
+    def apart_from(clock: Fault) -> list[Fault]:
+        shifted = [
+            dataclasses.replace(
+                each,
+                mean=each.mean - clock.mean,
+                sd=math.hypot(each.sd, clock.sd),
+                pip=max(each.pip, clock.pip),
+            )
+            for each in delays
+        ]
+        return [each for each in shifted if abs(each.mean) > 3 * each.sd]
+
+    fewest = min(map(apart_from, found.values()), key=len)
+    if len(fewest) >= len(found):
+        return faults
+    return [fault for fault in faults if fault.kind != "delay"] + fewest
 
 
 def _same_pitch(one: Fault | Load, other: Fault | Load) -> bool:

@@ -96,7 +96,7 @@ def _free_run(fit: Fit, values: np.ndarray) -> float:
 def _surroundings(fit: Fit, draws: np.ndarray, values: np.ndarray) -> Surroundings:
     hidden, flaws = fit.hidden, fit.task.flaws
     first = len(hidden.first_values) if hidden else 0
-    faults, loads = listed(flaws, fit.offers.channels, fit.chain, draws[:, first:], values[first:])
+    faults, loads = listed(flaws, fit.offers, fit.chain, draws[:, first:], values[first:])
     colour = Colour.none(len(fit.offers.channels.equations))
     if hidden:
         pip = float(special.expit(fit.lead))
