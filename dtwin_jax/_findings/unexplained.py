@@ -14,7 +14,7 @@ def unexplained_caveats(found: Findings) -> list[Caveat]:
         "No model that was found describes the twin's record, so this result may be wrong by any "
         f"amount, whatever its interval says. {found.advice}"
     )
-    return [Caveat(CODE, message.rstrip())] if found.verdict == "unexplained" else []
+    return [Caveat("unexplained", message.rstrip())] if found.verdict == CODE else []
 
 
 def with_warnings(lines: Iterable[str], caveats: Sequence[Caveat]) -> list[str]:

@@ -132,10 +132,10 @@ def with_colour(white: Fit) -> Fit:
         white.task.progress("trying coloured loads")
         if (rival := rebuilt(_with_first_shape(white), white.chain.corrections, hidden)) is None:
             continue
+        if least and lead_of(rival := settled(rival, 1), white) < least / (2 * variance):
+            break
         rival = explored(rival, EPOCH)
         if lead_of(rival, white) < least / variance:
-            if least:
-                break
             continue
         rival = explored(rival, PATIENCE)
         if lead_of(rival, white) - toll > best.lead:
