@@ -172,4 +172,7 @@ def _responses(fitted: Filter) -> tuple[np.ndarray, np.ndarray]:
     if observation.shape[1] > size:
         direct = observation[:, size : size + inputs]
         responses[0] = np.where(np.abs(direct) > np.abs(responses[0]), direct, responses[0])
+        responses.append(
+            4 * direct
+        )  # a reversed accelerometer opposes its input too, but only once
     return responses[0], np.abs(responses).max(axis=0)

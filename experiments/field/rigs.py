@@ -117,6 +117,11 @@ def _spikes(test: Test, y: np.ndarray) -> np.ndarray:
     return y
 
 
+def _clipping(test: Test, y: np.ndarray) -> np.ndarray:
+    limit = np.quantile(np.abs(y), 1 - 0.05 * test.rig.severity**3)
+    return y.clip(-limit, limit)
+
+
 def _drift(test: Test, y: np.ndarray) -> np.ndarray:
     share = np.linspace(0, 1, len(y))
     course = share if test.rng.random() < 0.5 else 1 - np.exp(-2 * share)
@@ -139,7 +144,7 @@ ANALOGUE: dict[str, tuple[Flaw, set[str]]] = {
 DIGITAL: dict[str, tuple[Flaw, set[str]]] = {
     "spikes": (_spikes, {"spikes"}),
     "drift": (_drift, {"drift"}),
-    "clipping": (lambda t, y: y.clip(*np.array([-2, 2]) * y.std() / t.rig.severity), {"clipping"}),
+    "clipping": (_clipping, {"clipping"}),
 }
 OF_CHANNELS = ANALOGUE | DIGITAL
 

@@ -20,8 +20,7 @@ PATIENCE = 16  # rounds before another start is tried
 _TRIAL = 8  # rounds that a rival gets
 _STRONG = 0.04  # log-likelihood per sample: errors 4% smaller
 _TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
-_SHAPE_ODDS = 3.0  # in log-likelihood, for the shape that the spectrum suggests
-_MISALIGNED_COST = 3.0  # one test in twenty has a reversed or badly timed channel
+_ODDS = 3.0  # in log-likelihood: 20 to 1, for the explanation that is likelier beforehand
 
 
 def aligned(fit: Fit) -> Fit:
@@ -35,11 +34,9 @@ def aligned(fit: Fit) -> Fit:
         if not rivals:
             break
         fit = settled(fit, _TRIAL) if fit is fresh else fit
-        # The first is the likelier beforehand.
-        leads = [
-            lead_of(rival, fit) - k * _MISALIGNED_COST for k, (rival, _) in enumerate(rivals, 1)
-        ]
-        if not max(leads) > 0:
+        # The first is the likelier beforehand. Terms that undo a reversal can at best draw level.
+        leads = [lead_of(rival, fit) - k * _ODDS for k, (rival, _) in enumerate(rivals)]
+        if not max(leads) > -_ODDS:
             break
         fit, fresh = rivals[int(np.argmax(leads))]
     if not task.layout.inputs or stated is False:
@@ -111,7 +108,7 @@ def _with_plain_shape(fit: Fit) -> Fit:
     for rounds, behind in ((1, np.inf), (3, state.selection.problem.count / 2), (4, LOST_TRACK)):
         if not rival.state.settled and lead_of(rival, fit) > -behind:
             rival = settled(rival, rounds)
-    if lead_of(rival, fit) > (-_SHAPE_ODDS if other == first else _SHAPE_ODDS):
+    if lead_of(rival, fit) > (-_ODDS if other == first else _ODDS):
         fit, other = explored(rival, PATIENCE), state.shape
     return fit._replace(state=fit.state._replace(open_shapes=put(state.open_shapes, other, False)))
 
