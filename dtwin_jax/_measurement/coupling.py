@@ -58,6 +58,9 @@ class HighPass(Correction):
         starts = [Coefficient(self.channel, self.kind, k, _START_COST) for k in (2, 3)]
         return (*rates, *starts * self.integrates)
 
+    def acts(self, values: Values) -> bool:
+        return not self.order or bool(values[:2].any())
+
     def looks_back(self, values: Values) -> bool:
         return self.acts(values) and self._owner(values).role == "values"
 
