@@ -1,0 +1,269 @@
+"""Whittle's likelihood of banded cross-spectra under a modal model, and its information.
+
+The sensors read `transfer @ inputs` plus a response to unmeasured loads plus noise. Frequencies
+are in units of the top of the band, and each channel in units of its standard deviation.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .bands import NODE_WEIGHTS, Bands
+
+LOAD_SHAPES = 2  # patterns in which the unmeasured load acts on all modes at once
+# No sensor is trusted beyond 0.1% of its reading, which is the error of a band's three nodes.
+_LEAST_NOISE = 1e-6
+
+
+class Modal(NamedTuple):
+    """All that the spectra of one record depend on.
+
+    The columns of `forces` are the load's shapes and then the inputs. Its rows are the modes and
+    then, for each sensor, the static response of all higher modes.
+    """
+
+    shapes: Float[Any, "sensor mode"]
+    forces: Float[Any, "mode+sensor source"]
+    log_square: Float[Any, " mode"]  # of the natural frequency; of first order, the decay rate
+    log_damping: Float[Any, " mode"]
+    log_load: Float[Any, " mode"]  # the power of the load that acts on this mode alone
+    log_gain: Float[Any, " sensor"]
+    delay: Float[Any, " sensor"]
+    log_noise: Float[Any, " sensor"]
+    filters: Float[Any, "input filter"]  # between each input and all sensors
+    colour: Float[Any, " knot"]  # of the load
+    noise_colour: Float[Any, " knot"]
+
+
+class Sensing(NamedTuple):
+    """What is known exactly."""
+
+    derivative: Float[Any, " sensor"]  # 2 for an accelerometer
+    direct: Float[Any, "sensor input"]
+    inertia: Float[Any, ""]  # 0 for a system of first order
+
+
+class _Response(NamedTuple):
+    reading: Complex[Array, "band node sensor"]  # of a unit displacement
+    receptance: Complex[Array, "band node mode"]
+    friction: Complex[Array, "band node mode"]  # the damping's part of 1/receptance
+    modal: Complex[Array, "band node sensor mode"]  # to a unit force on each mode
+    strength: Complex[Array, "band node source"]
+    sources: Complex[Array, "band node sensor source"]
+    own_load: Float[Array, "band node mode"]
+    noise: Float[Array, "band sensor"]
+
+
+def _response(modal: Modal, sensing: Sensing, bands: Bands) -> _Response:
+    rate, modes = 1j * bands.nodes[..., None], len(modal.log_square)
+    ratio = jnp.exp(modal.log_damping) + bands.blur
+    friction = rate * jnp.where(sensing.inertia, 2 * ratio * jnp.exp(modal.log_square / 2), 1.0)
+    receptance = 1 / (jnp.exp(modal.log_square) + friction + sensing.inertia * rate**2)
+    gain = jnp.exp(modal.log_gain - rate * modal.delay)
+    order = sensing.derivative
+    reading = gain * jnp.where(order == 2, rate**2, jnp.where(order == 1, rate, 1.0))
+    response = reading[..., None] * modal.shapes * receptance[..., None, :]
+    power = jnp.exp(bands.splines @ modal.colour)[..., None]
+    strength = jnp.concatenate(
+        [
+            jnp.repeat(jnp.sqrt(power), LOAD_SHAPES, axis=-1),
+            jnp.exp(bands.filters @ modal.filters.T),
+        ],
+        axis=-1,
+    )
+    direct = jnp.pad(sensing.direct, ((0, 0), (LOAD_SHAPES, 0)))
+    sources = response @ modal.forces[:modes] + reading[..., None] * modal.forces[modes:]
+    sources = (sources + gain[..., None] * direct) * strength[..., None, :]
+    noise = jnp.exp(modal.log_noise + (bands.splines[:, 1] @ modal.noise_colour)[:, None])
+    own_load = power * jnp.exp(modal.log_load)
+    return _Response(reading, receptance, friction, response, strength, sources, own_load, noise)
+
+
+def _loaded(response: _Response) -> Complex[Array, "band sensor sensor"]:
+    """The spectrum of the response to unmeasured loads, averaged over each band."""
+    own = response.modal * jnp.sqrt(response.own_load)[..., None, :]
+    roots = jnp.concatenate([own, response.sources[..., :LOAD_SHAPES]], axis=-1)
+    roots = roots * np.sqrt(NODE_WEIGHTS)[:, None, None]
+    return jnp.einsum("bnsj,bntj->bst", roots, roots.conj())
+
+
+def _expected(response: _Response, bands: Bands) -> Complex[Array, "band sensor sensor"]:
+    sensors = response.noise.shape[1]
+    measured = jnp.diagonal(bands.cross, axis1=1, axis2=2)[:, :sensors].real
+    floor = response.noise + _LEAST_NOISE * measured
+    return _loaded(response) + floor[..., None] * jnp.eye(sensors)
+
+
+def _transfer(response: _Response) -> Complex[Array, "band sensor node*input"]:
+    by_sensor = jnp.moveaxis(response.sources[..., LOAD_SHAPES:], 1, 2)
+    return by_sensor.reshape(*by_sensor.shape[:2], -1)
+
+
+def _left(response: _Response, bands: Bands) -> Complex[Array, "band sensor sensor"]:
+    """The measured spectrum of what the inputs do not explain."""
+    transfer = _transfer(response)
+    count, sensors, inputs = transfer.shape
+    if not inputs:
+        return bands.cross
+    identity = jnp.broadcast_to(jnp.eye(sensors), (count, sensors, sensors))
+    difference = jnp.concatenate([identity, -transfer], axis=-1)
+    return difference @ bands.cross @ _adjoint(difference)
+
+
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().mT
+
+
+def _whitener(spectrum: Array) -> Complex[Array, "band sensor sensor"]:
+    identity = jnp.broadcast_to(jnp.eye(spectrum.shape[-1], dtype=complex), spectrum.shape)
+    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(spectrum), identity, lower=True)
+
+
+class Fit(NamedTuple):
+    deviance: Float[Any, ""]  # minus the log-likelihood
+    gradient: Float[Any, " modal"]
+    misfit: Float[Any, " band"]  # the mean square of the whitened rows; 1 for a true model
+    power: Float[Any, "band sensor"]  # that the model gives each sensor
+
+
+@jax.jit
+def fit_of(modal: Modal, sensing: Sensing, bands: Bands) -> Fit:
+    def spectra(modal: Modal) -> tuple[tuple[Array, Array], Array]:
+        response = _response(modal, sensing, bands)
+        return (_expected(response, bands), _left(response, bands)), _transfer(response)
+
+    (expected, left), pull_back, transfer = jax.vjp(spectra, modal, has_aux=True)
+    sensors, whitener = expected.shape[-1], _whitener(expected)
+    excess = whitener @ left @ _adjoint(whitener) - jnp.eye(sensors)
+    diagonal = functools.partial(jnp.diagonal, axis1=1, axis2=2)
+    each = diagonal(excess).real - 2 * jnp.log(diagonal(whitener).real)
+    weighted = bands.lines[:, None, None] * _adjoint(whitener)
+    (gradient,) = pull_back((-(weighted @ excess @ whitener).conj(), (weighted @ whitener).conj()))
+    driven = transfer @ bands.cross[:, sensors:, sensors:] @ _adjoint(transfer)
+    return Fit(
+        bands.lines @ each.sum(axis=1),
+        jnp.concatenate([leaf.ravel() for leaf in gradient]),
+        bands.lines * jnp.mean(jnp.abs(excess) ** 2, axis=(1, 2)),
+        diagonal(expected + driven).real,
+    )
+
+
+class _Slopes(NamedTuple):
+    """Derivatives of the whitened spectrum, each of the form `a b* + b a*`.
+
+    There is one for each pair of columns, or with `paired` for columns of the same number. The
+    rows of `b` beyond the sensors' hold the derivative of the mean.
+    """
+
+    a: Complex[Array, "band sensor first"]
+    b: Complex[Array, "band sensor+input second"]
+    paired: bool = False
+
+
+def _slopes(
+    modal: Modal,
+    sensing: Sensing,
+    bands: Bands,
+    response: _Response,
+    whitener: Array,
+    loaded: Array,
+) -> list[_Slopes]:
+    """In the order of `Modal`, up to the colours, and at the middle of each band."""
+    middle = _Response(*(each[:, 1] for each in response[:-1]), response.noise)
+    (count, sensors, modes), inputs = middle.modal.shape, len(modal.filters)
+    rate = 1j * bands.nodes[:, 1, None, None]
+
+    def random(columns: Array) -> Array:
+        return jnp.pad(columns, ((0, 0), (0, inputs), (0, 0)))
+
+    moved, driven = whitener @ middle.modal, whitener @ middle.sources
+    measured = jnp.pad(_adjoint(bands.input_root), ((0, 0), (sensors, 0), (0, 0)))
+    sources = jnp.concatenate([random(driven[..., :LOAD_SHAPES]), measured], axis=-1)
+    forcing = sources * middle.strength.conj()[:, None]
+    own = random(moved * middle.own_load[:, None])
+    on_modes = own + forcing @ modal.forces[:modes].T
+    on_sensors = random(whitener @ loaded) + measured @ _adjoint(middle.sources[..., LOAD_SHAPES:])
+    displaced = whitener * middle.reading[:, None]
+
+    friction = middle.friction * sensing.inertia
+    by_square = -middle.receptance * (jnp.exp(modal.log_square) + friction / 2)
+    share = 1 / (1 + bands.blur * jnp.exp(-modal.log_damping))
+    by_damping = -middle.receptance * friction * share
+    filtered = driven[..., LOAD_SHAPES:, None] * bands.filters[:, 1, None, None]
+    pairs = [
+        (moved * by_square[:, None], on_modes),
+        (moved * by_damping[:, None], on_modes),
+        (moved / 2, own),
+        (whitener, on_sensors),
+        (-rate * whitener, on_sensors),
+        (whitener / 2, random(whitener * middle.noise[:, None])),
+        (filtered.reshape(count, sensors, -1), jnp.repeat(measured, filtered.shape[-1], axis=-1)),
+    ]
+    return [
+        _Slopes(displaced, on_modes * middle.receptance.conj()[:, None]),
+        _Slopes(jnp.concatenate([moved, displaced], axis=-1), forcing),
+        _Slopes(*(jnp.concatenate(side, axis=-1) for side in zip(*pairs, strict=True)), True),
+    ]
+
+
+def _products(one: _Slopes, other: _Slopes, lines: Array) -> Float[Array, "one other"]:
+    """The sum over bands of the traces of the products, which never forms a derivative."""
+    sensors = one.a.shape[1]
+    i, j = "ii" if one.paired else "ij"
+    k, m = "kk" if other.paired else "km"
+    rows, columns = "".join(dict.fromkeys(i + j)), "".join(dict.fromkeys(k + m))
+    weighted = lines[:, None, None] * one.a
+    crossed = jnp.einsum(
+        f"b{i}{m},b{j}{k}->{rows}{columns}",
+        weighted.mT @ other.b[:, :sensors].conj(),
+        _adjoint(one.b[:, :sensors]) @ other.a,
+    )
+    straight = jnp.einsum(
+        f"b{i}{k},b{j}{m}->{rows}{columns}", weighted.mT @ other.a.conj(), _adjoint(one.b) @ other.b
+    )
+    block = 2 * (crossed + straight).real
+    return block.reshape(int(np.prod(block.shape[: len(rows)])), -1)
+
+
+def _traces(slopes: _Slopes, matrices: Array) -> Float[Array, "band slope"]:
+    """Of each derivative times its band's matrix."""
+    moved, b = matrices @ slopes.a, slopes.b[:, : matrices.shape[1]].conj()
+    traces = jnp.sum(moved * b, axis=1) if slopes.paired else moved.mT @ b
+    return 2 * traces.real.reshape(len(matrices), -1)
+
+
+@jax.jit
+def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> Float[Array, "modal modal"]:
+    """Fisher's information: the Gram matrix of the whitened derivatives of the spectra."""
+    response = _response(modal, sensing, bands)
+    whitener, loaded = _whitener(_expected(response, bands)), _loaded(response)
+    groups = _slopes(modal, sensing, bands, response, whitener, loaded)
+    upper = {
+        (row, column): _products(groups[row], groups[column], bands.lines)
+        for row in range(len(groups))
+        for column in range(row, len(groups))
+    }
+    low_rank = jnp.block(
+        [
+            [upper[r, c] if r <= c else upper[c, r].T for c in range(len(groups))]
+            for r in range(len(groups))
+        ]
+    )
+    # A colour scales a whole matrix, by a spline.
+    scaled = [whitener @ loaded, whitener * response.noise[:, None]]
+    scaled = [each @ _adjoint(whitener) for each in scaled]
+    splines = bands.splines[:, 1]
+    weighted = splines.T * bands.lines
+    mixed = jnp.block([[weighted @ _traces(group, each) for group in groups] for each in scaled])
+    colours = jnp.block(
+        [
+            [weighted * jnp.sum(one * other.conj(), axis=(1, 2)).real @ splines for other in scaled]
+            for one in scaled
+        ]
+    )
+    return jnp.block([[low_rank, mixed.T], [mixed, colours]])

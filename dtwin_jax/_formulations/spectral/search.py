@@ -1,0 +1,92 @@
+"""From the first guess to the fit in which every part may have changed."""
+
+import dataclasses
+
+import numpy as np
+from scipy import linalg
+
+from .bands import Bands, banded, even_edges, resonant_edges
+from .changes import Changes
+from .fit import Point, Stage, fitted, linearised, modal_information, point_at, summed
+from .likelihood import Modal
+from .setting import Setting, Visit
+from .unknowns import unknowns_of
+
+# Each coarse stage has bands this wide, worth this many lines at most. Blurred resonances overlap
+# the record's from further away, and with little weight the priors keep the model sensible.
+_COARSE = ((0.1, 10.0), (0.03, 50.0))
+_PART_SD, _FAMILY_SD = 0.2, 1.0
+_DISCREPANCIES = (0.0, 0.003, 0.01, 0.03, 0.1)
+
+
+def dense_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Point]:
+    changes = Changes.of(setting.structure)
+    unknowns = unknowns_of(setting, changes, temperature_effect)
+    values = unknowns.belief.mean.copy()
+    factors = np.array([visit.factor for visit in setting.visits])
+    later = np.array([not visit.is_baseline for visit in setting.visits])
+    common = np.exp(np.log(factors[later]).mean())
+    values[unknowns.change[changes.uniform(setting.structure)]] = common - 1
+    values[unknowns.warmth] = np.log(factors / np.where(later, common, 1.0))
+    sd = np.where(np.arange(len(changes.names)) < len(changes.growth), _PART_SD, _FAMILY_SD)
+    stage, point = Stage(setting, changes, unknowns, [], sd), None
+    for width, most in _COARSE:
+        blocks = [_coarse(setting, visit, width, most) for visit in setting.visits]
+        stage = dataclasses.replace(stage, blocks=blocks)
+        point = point or point_at(stage, values, [setting.start] * len(blocks))
+        point = fitted(stage, point, tolerance=2.0, most=20)
+    assert point is not None
+    for tolerance in (10.0, 1.0):
+        stage = with_fine_bands(stage, point)
+        point = fitted(stage, point, tolerance, most=30)
+        scale = _discrepancy(stage, point)
+        stage = dataclasses.replace(stage, discrepancy_sd=max(scale, stage.discrepancy_sd))
+    return stage, point
+
+
+def _coarse(setting: Setting, visit: Visit, width: float, most: float) -> list[Bands]:
+    bands = banded(visit.lines, even_edges(setting.low, width), width / 2)
+    return bands._replace(lines=np.minimum(bands.lines, most)).blocks()
+
+
+def poles_of(modal: Modal, order: int) -> np.ndarray:
+    natural = np.exp(modal.log_square / order)
+    return natural * (1j - np.exp(modal.log_damping)) if order == 2 else -natural + 0j
+
+
+def with_fine_bands(stage: Stage, point: Point) -> Stage:
+    setting, blocks = stage.setting, []
+    for visit, modal in zip(setting.visits, point.modals, strict=True):
+        edges = resonant_edges(setting.low, poles_of(modal, setting.structure.order))
+        blocks.append(banded(visit.lines, edges).blocks())
+    return dataclasses.replace(stage, blocks=blocks)
+
+
+def _discrepancy(stage: Stage, point: Point) -> float:
+    """By what share the modes differ from any that the parts can give, judged by the evidence.
+
+    That difference is the same in the baseline, and must not pass for a change.
+    """
+    if not stage.setting.has_baseline:
+        return 0.0
+    places = stage.unknowns.discrepancy
+    gram, moment = marginal(stage, point, places)
+    sizes, directions = linalg.eigh(gram)
+    sizes, squares = np.maximum(sizes, 0), (moment @ directions) ** 2
+    evidence = [
+        np.sum(squares * sd**2 / (1 + sizes * sd**2) - np.log1p(sizes * sd**2))
+        for sd in _DISCREPANCIES
+    ]
+    return _DISCREPANCIES[int(np.argmax(evidence))]
+
+
+def marginal(stage: Stage, point: Point, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Gram matrix and the moment of some unknowns, with all others integrated out."""
+    gradient, information = summed(stage, linearised(stage, point, modal_information(stage, point)))
+    others, precision = np.setdiff1d(stage.moving, places), stage.precision
+    pull = (gradient + precision @ (point.values - stage.unknowns.belief.mean))[others]
+    factor = linalg.cho_factor((information + precision)[np.ix_(others, others)])
+    shared = information[np.ix_(others, places)]
+    absorbed = linalg.cho_solve(factor, shared)
+    gram = information[np.ix_(places, places)] - shared.T @ absorbed
+    return gram, gram @ point.values[places] - gradient[places] + pull @ absorbed

@@ -1,0 +1,201 @@
+"""What stays fixed during a fit: the band, the reduced structure, and the records' lines."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._errors import Caveat, InputError
+from ..._observations import Series
+from ..._structure import Reduced, Structure, lowest_modes, reduced
+from .likelihood import Sensing
+from .lines import Lines, excited, lines_of, without_tones
+from .scan import stiffness_factor
+
+MOST_IN_BAND = 24  # modes; few models are true beyond them, and the cost grows as their square
+USABLE = 0.8  # of the Nyquist frequency, where anti-alias filters begin to let aliases through
+TRANSIENTS = 2  # a displacement and a velocity
+_BELOW_FIRST = 0.4  # of the first mode's frequency, under which it moves quasi-statically
+_BEYOND = 2.0  # modes up to this times the top of the band are resolved, and the rest are static
+_FEWEST_LINES = 16
+_LEAST_DAMPING, _MOST_DAMPING = 0.002, 1.0  # of a first guess
+
+
+class Sensors(NamedTuple):
+    """Each reads a `derivative` of `rows @ x`, plus `direct @ inputs`."""
+
+    names: tuple[str, ...]
+    rows: Float[np.ndarray, "sensor row"]
+    derivative: Int[np.ndarray, " sensor"]
+    direct: Float[np.ndarray, "sensor input"]
+
+
+class Recording(NamedTuple):
+    series: Series
+    is_baseline: bool
+    temperature: float | None
+
+
+@dataclass(frozen=True)
+class Visit:
+    """One record. Its inputs are followed by those that stand for its transient."""
+
+    lines: Lines
+    is_baseline: bool
+    warmth: float  # degrees above the mean of the baselines
+    factor: float  # on all stiffness, as a first guess
+    tones: tuple[float, ...]  # in Hz
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Frequencies are in units of `top`, and each channel in units of its standard deviation."""
+
+    structure: Structure
+    reduced: Reduced
+    visits: tuple[Visit, ...]
+    sensing: Sensing
+    rows: Float[np.ndarray, "sensor vector"]  # give shapes of about 1
+    sensor_scale: Float[np.ndarray, " sensor"]
+    force_scale: Float[np.ndarray, " input"]
+    static: Float[np.ndarray, "sensor input"]  # of the modes left out
+    start: Float[np.ndarray, "vector mode"]  # the nominal shapes
+    damping: Float[np.ndarray, " mode"]
+    level: float  # the factor on the nominal stiffness about which the parts are as built
+    top: float  # in rad/s
+    low: float
+
+    @property
+    def has_baseline(self) -> bool:
+        return any(visit.is_baseline for visit in self.visits)
+
+
+def setting_of(
+    structure: Structure,
+    sensors: Sensors,
+    recordings: Sequence[Recording],
+    band: tuple[float, float] | None,
+    caveats: list[Caveat],
+) -> Setting:
+    """`band` is in Hz."""
+    squares, shapes = lowest_modes(structure)
+    natural, order = squares ** (1 / structure.order), structure.order
+    damping = np.clip(structure.damping_ratios(squares, shapes), _LEAST_DAMPING, _MOST_DAMPING)
+    sensor_scale = _deviations([each.series.values for each in recordings])
+    input_scale = _deviations([each.series.inputs for each in recordings])
+    read = sensors.rows @ shapes / sensor_scale[:, None] * natural ** sensors.derivative[:, None]
+
+    found = []
+    for recording in recordings:
+        lines = lines_of(recording.series, caveats)
+        lines = dataclasses.replace(
+            lines, sensors=lines.sensors / sensor_scale, inputs=lines.inputs / input_scale
+        )
+        lines = lines[lines.frequency <= USABLE * np.pi / lines.step]
+        # A resonance is two lines wide or less where it decays by e^(-2 pi) or less in the record.
+        sharp = natural[(damping * natural * lines.duration < 2 * np.pi) & (order == 2)]
+        lines, tones = without_tones(lines, sharp)
+        lines = excited(lines)
+        _check_lines(lines, recording)
+        factor = stiffness_factor(lines, squares, read) if order == 2 else 1.0
+        found.append((lines, factor, tuple(tone / (2 * np.pi) for tone in tones)))
+
+    factors = np.array([factor for _, factor, _ in found])
+    lowest = natural * factors.min() ** (1 / order)
+    low, top = limits(lowest, order, max(lines.step for lines, *_ in found), band)
+    count = resolved(lowest, top, order)
+    small = reduced(structure, count)
+    start = np.eye(len(small.mass), count) * np.sqrt(squares[:count])
+    rows = sensors.rows @ small.basis * (top**sensors.derivative / sensor_scale)[:, None]
+    size = np.sqrt(np.mean((rows @ start) ** 2))
+    force_scale = input_scale * size / top**order
+    baselines = np.array([each.is_baseline for each in recordings])
+    level = float(np.exp(np.log(factors[baselines]).mean())) if baselines.any() else 1.0
+
+    visits = []
+    for recording, (lines, factor, tones), warmth in zip(
+        recordings, found, _warmths(recordings), strict=True
+    ):
+        lines = lines[(lines.frequency >= low) & (lines.frequency < top)]
+        _check_lines(lines, recording, (low, top))
+        lines = _scaled(lines, top, int(sensors.derivative.max()))
+        visits.append(Visit(lines, recording.is_baseline, warmth, factor / level, tones))
+    direct = sensors.direct * input_scale / sensor_scale[:, None]
+    extra = TRANSIENTS if len(input_scale) else 0
+    return Setting(
+        structure,
+        small,
+        tuple(visits),
+        Sensing(sensors.derivative, np.pad(direct, ((0, 0), (0, extra))), np.asarray(order - 1.0)),
+        rows / size,
+        sensor_scale,
+        force_scale,
+        rows[:, count:] @ small.forces[count:] * input_scale / level,
+        start,
+        damping[:count],
+        level,
+        top,
+        min(visit.lines.frequency[0] for visit in visits),
+    )
+
+
+def limits(
+    natural: Float[np.ndarray, " mode"], order: int, step: float, band: tuple[float, float] | None
+) -> tuple[float, float]:
+    """Of the band that is fitted, in rad/s."""
+    low, top = _BELOW_FIRST * natural[0] * (order == 2), USABLE * np.pi / step
+    if len(natural) > MOST_IN_BAND:
+        top = min(top, natural[MOST_IN_BAND - 1 : MOST_IN_BAND + 1].mean())
+    if band is not None:
+        low, top = 2 * np.pi * band[0], min(top, 2 * np.pi * band[1])
+    if order == 2 and not np.any((natural > low) & (natural < top)):
+        raise InputError(
+            f"The model has no mode between {low / 2 / np.pi:.3g} and {top / 2 / np.pi:.3g} Hz, "
+            f"the band that can be used; its first is at {natural[0] / 2 / np.pi:.3g} Hz. Sample "
+            "faster, and check the model's units and any band under [spectral]."
+        )
+    return float(low), float(top)
+
+
+def resolved(natural: Float[np.ndarray, " mode"], top: float, order: int) -> int:
+    """How many modes are followed: a multiple of four, so that like records compile once."""
+    # Of first order, a mode turns static only slowly above its rate.
+    count = max(np.sum(natural < _BEYOND * top) + 1, 12 if order == 1 else 0)
+    return int(min(-(-count // 4) * 4, MOST_IN_BAND + 8, len(natural)))
+
+
+def _deviations(tables: Sequence[np.ndarray]) -> Float[np.ndarray, " channel"]:
+    return np.sqrt(np.mean([np.nanvar(table, axis=0) for table in tables], axis=0))
+
+
+def _warmths(recordings: Sequence[Recording]) -> list[float]:
+    known = [each.temperature for each in recordings if each.temperature is not None]
+    usual = [each.temperature for each in recordings if each.is_baseline] or known
+    if len(known) < len(recordings):
+        return [0.0] * len(recordings)
+    return (np.array(known) - np.array(usual, float).mean()).tolist()
+
+
+def _check_lines(
+    lines: Lines, recording: Recording, band: tuple[float, float] | None = None
+) -> None:
+    if len(lines.frequency) < _FEWEST_LINES:
+        where = "" if band is None else " from {:.3g} to {:.3g} Hz".format(*np.divide(band, 2 * np.pi))
+        raise InputError(
+            f"{recording.series.source} has {len(lines.frequency)} usable spectral lines{where}, "
+            f"and {_FEWEST_LINES} are needed. Record for longer, excite a wider band, or use "
+            "--method filter."
+        )
+
+
+def _scaled(lines: Lines, top: float, derivative: int) -> Lines:
+    """A stretch that does not end as it began acts as if struck, and as if struck by a doublet."""
+    frequency, inputs = lines.frequency / top, lines.inputs
+    if inputs.size:
+        powers = np.arange(TRANSIENTS) - derivative
+        size = lines.longest / (top * np.sqrt(lines.duration * lines.step))
+        inputs = np.hstack([inputs, size[:, None] * (1j * frequency[:, None]) ** powers])
+    return dataclasses.replace(lines, frequency=frequency, inputs=inputs)
