@@ -190,7 +190,7 @@ def fitted(stage: Stage, start: Point, tolerance: float, most: int) -> Point:
             if gain > 0 or hoped < tolerance or damping > 1e12:
                 break
             damping = max(8 * damping, 1.0)
-        if DEBUG: print(f"   gain {gain:.2f} hoped {hoped:.2f} damping {damping:.2g} stale {stale}")
+        if DEBUG: print(f"   gain {gain:.2f} hoped {hoped:.2f} damping {damping:.2g} stale {stale}", who(stage, values-point.values))
         point = trial if gain > 0 else point
         if hoped < tolerance or not gain > 0:
             break
@@ -200,3 +200,7 @@ def fitted(stage: Stage, start: Point, tolerance: float, most: int) -> Point:
         information = information if stale else modal_information(stage, point)
     return point
 DEBUG = False
+
+def who(stage, d):
+    u=stage.unknowns; flat=np.zeros(len(flattened(u.places))); flat[u.free]=np.abs(d[u.own]).max(0)
+    return " ".join(f"{n[-6:]} {flat[p].max():.2f}" for n,p in u.places._asdict().items() if p.size and flat[p].max())+f" c {np.abs(d[u.change]).max():.3f}"

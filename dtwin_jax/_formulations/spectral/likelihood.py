@@ -18,6 +18,7 @@ from .bands import NODE_WEIGHTS, Bands
 LOAD_SHAPES = 2  # patterns in which the unmeasured load acts on all modes at once
 # No sensor is trusted beyond 0.1% of its reading, which is the error of a band's three nodes.
 _LEAST_NOISE = 1e-6
+_FEW_SENSORS = 7  # up to which it is faster to form the rows of the regression
 
 
 class Modal(NamedTuple):
@@ -92,11 +93,16 @@ def _loaded(response: _Response) -> Complex[Array, "band sensor sensor"]:
     return jnp.einsum("bnsj,bntj->bst", roots, roots.conj())
 
 
+def _floor(bands: Bands, sensors: int) -> Float[Array, "band sensor sensor"]:
+    """Noise added to model and record alike. It blurs shapes as coarse bands blur frequencies."""
+    measured = bands.cross[:, :sensors, :sensors].real * jnp.eye(sensors)
+    return (_LEAST_NOISE + (2 * bands.blur) ** 2) * measured
+
+
 def _expected(response: _Response, bands: Bands) -> Complex[Array, "band sensor sensor"]:
     sensors = response.noise.shape[1]
-    measured = jnp.diagonal(bands.cross, axis1=1, axis2=2)[:, :sensors].real
-    floor = response.noise + _LEAST_NOISE * measured
-    return _loaded(response) + floor[..., None] * jnp.eye(sensors)
+    noise = response.noise[..., None] * jnp.eye(sensors)
+    return _loaded(response) + noise + _floor(bands, sensors)
 
 
 def _transfer(response: _Response) -> Complex[Array, "band sensor node*input"]:
@@ -109,10 +115,10 @@ def _left(response: _Response, bands: Bands) -> Complex[Array, "band sensor sens
     transfer = _transfer(response)
     count, sensors, inputs = transfer.shape
     if not inputs:
-        return bands.cross
+        return bands.cross + _floor(bands, sensors)
     identity = jnp.broadcast_to(jnp.eye(sensors), (count, sensors, sensors))
     difference = jnp.concatenate([identity, -transfer], axis=-1)
-    return difference @ bands.cross @ _adjoint(difference)
+    return difference @ bands.cross @ _adjoint(difference) + _floor(bands, sensors)
 
 
 def _adjoint(matrices: Array) -> Array:
@@ -211,8 +217,39 @@ def _slopes(
     ]
 
 
+def _rows(slopes: _Slopes, lines: Array) -> Float[Array, "row slope"]:
+    """The regression's rows. A Hermitian matrix is held by its real plus its imaginary part."""
+    count, sensors = slopes.a.shape[:2]
+    a, (b, mean) = jnp.sqrt(lines)[:, None, None] * slopes.a, jnp.split(slopes.b, [sensors], 1)
+
+    def outer(left: Array, right: Array) -> Array:
+        if slopes.paired:
+            return left[:, :, None] * right[:, None]
+        product = left[:, :, None, :, None] * right[:, None, :, None, :]
+        return product.reshape(*product.shape[:3], left.shape[2] * right.shape[2])
+
+    plus, minus = a.real + a.imag, a.real - a.imag
+    mirrored = (outer(minus, b.real) + outer(plus, b.imag)).swapaxes(1, 2)
+    spectrum = outer(plus, b.real) - outer(minus, b.imag) + mirrored
+    transfer = np.sqrt(2) * outer(a, mean.conj())
+    rows = jnp.concatenate([spectrum, transfer.real, transfer.imag], axis=2)
+    return rows.reshape(count * sensors * rows.shape[2], -1)
+
+
+def _gram(groups: list[_Slopes], lines: Array) -> Float[Array, "slope slope"]:
+    if groups[0].a.shape[1] <= _FEW_SENSORS or len(groups) == 1:
+        rows = jnp.hstack([_rows(group, lines) for group in groups])
+        return rows.T @ rows
+    blocks: list[list[Array]] = []
+    for row, one in enumerate(groups):
+        own = _gram([one], lines) if one.paired else _products(one, one, lines)
+        later = [_products(one, other, lines) for other in groups[row + 1 :]]
+        blocks.append([*(earlier[row].T for earlier in blocks), own, *later])
+    return jnp.block(blocks)
+
+
 def _products(one: _Slopes, other: _Slopes, lines: Array) -> Float[Array, "one other"]:
-    """The sum over bands of the traces of the products, which never forms a derivative."""
+    """A block of the Gram matrix without its rows, whose number is the square of the sensors'."""
     sensors = one.a.shape[1]
     i, j = "ii" if one.paired else "ij"
     k, m = "kk" if other.paired else "km"
@@ -243,17 +280,6 @@ def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> Float[Array,
     response = _response(modal, sensing, bands)
     whitener, loaded = _whitener(_expected(response, bands)), _loaded(response)
     groups = _slopes(modal, sensing, bands, response, whitener, loaded)
-    upper = {
-        (row, column): _products(groups[row], groups[column], bands.lines)
-        for row in range(len(groups))
-        for column in range(row, len(groups))
-    }
-    low_rank = jnp.block(
-        [
-            [upper[r, c] if r <= c else upper[c, r].T for c in range(len(groups))]
-            for r in range(len(groups))
-        ]
-    )
     # A colour scales a whole matrix, by a spline.
     scaled = [whitener @ loaded, whitener * response.noise[:, None]]
     scaled = [each @ _adjoint(whitener) for each in scaled]
@@ -266,4 +292,4 @@ def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> Float[Array,
             for one in scaled
         ]
     )
-    return jnp.block([[low_rank, mixed.T], [mixed, colours]])
+    return jnp.block([[_gram(groups, bands.lines), mixed.T], [mixed, colours]])
