@@ -12,6 +12,9 @@ MAX_BYTES = 2**20
 TABLES = (
     "inputs",
     "equations",
+    "structure",
+    "fields",
+    "domain",
     "parameters",
     "units",
     "columns",
@@ -19,6 +22,7 @@ TABLES = (
     "library",
     "unknowns",
     "filter",
+    "spectral",
     "measurement",
     "loads",
 )
@@ -50,6 +54,8 @@ def read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
         if name != "inputs" and not isinstance(value, dict):
             raise InputError(f"{source}: {key} must be a table. Start it with a line [{name}].")
         tables[name] = value
+    if "equations" in tables and tables.keys() & {"structure", "fields"}:
+        raise InputError(f"{source}: give only one of [equations], [structure] and [fields].")
     return tables
 
 

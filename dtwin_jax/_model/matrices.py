@@ -1,12 +1,14 @@
 """Mass, damping and stiffness matrices as equations with named springs and dampers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy
 
 from .._errors import InputError
+from .._structure.stored import as_matrix
+from .._structure.table import with_matrices
 from .._terms import normalise, primed, symbol
 
 
@@ -55,6 +57,21 @@ def equations_of_matrices(
         summands += [-b * symbol(normalise(u)) for b, u in driven]
         residuals[normalise(str(name))] = sympy.Add(*summands)
     return {"inputs": inputs, "equations": equations, "parameters": parameters}, residuals
+
+
+def tables_of_structure(
+    table: Mapping[str, Any], gain: Any, inputs: Sequence[str] | None
+) -> dict[str, Any]:
+    """Those of a model file, from a `[structure]` table with arrays in place of files."""
+    gain = None if gain is None else as_matrix(gain, "B")
+    gain = gain.T.tocsr() if gain is not None and gain.shape[0] == 1 else gain
+    count = 0 if gain is None else gain.shape[1]
+    names = list(inputs or _numbered("u", count))
+    if len(names) != count:
+        raise InputError(f"Give a B with one column for each of the inputs {names}.")
+    forces = {} if gain is None else {name: gain[:, [k]] for k, name in enumerate(names)}
+    given = {key: value for key, value in table.items() if value is not None}
+    return {"inputs": names, "structure": with_matrices({**given, "forces": forces}, as_matrix)}
 
 
 def _elements(

@@ -5,18 +5,24 @@ import os
 import typing
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 from jaxtyping import ArrayLike
+from scipy import sparse
 
 from .._compute import double_precision
 from .._errors import InputError
+from .._structure import Structure
+from .._structure.files import MatrixFiles
+from .._structure.table import with_matrices
 from .._terms import evaluate, is_name, normalise, parse, primed
 from .columns import Column
 from .file import read_tables
 from .layout import Layout
-from .matrices import equations_of_matrices
+from .matrices import equations_of_matrices, tables_of_structure
+from .modal import modal_of
 from .physics import MAX_ORDER, MAX_STATES, Physics
 from .units import Units
 
@@ -36,11 +42,6 @@ class Model:
 
     def _define(self, tables: Mapping[str, Any], residuals: Mapping[str, Any] | None) -> None:
         self._tables = dict(tables)
-        equations = _named(tables.get("equations"), "equations")
-        if not equations:
-            raise InputError(
-                "The model has no equations. Add one under [equations], as x = \"x'' + 4*x = 0\"."
-            )
         inputs = tables.get("inputs", ())
         if not isinstance(inputs, (str, list, tuple)):
             raise InputError(f'inputs must be a list of names, as ["u"], not {inputs!r}.')
@@ -50,8 +51,18 @@ class Model:
                 f"The model has {len(inputs):,} inputs; the limit is {MAX_INPUTS:,}. Combine them."
             )
         self.inputs: tuple[str, ...] = tuple(_name(name, "inputs") for name in inputs)
-        self.equations: Mapping[str, str] = MappingProxyType(equations)
         self.parameters: Mapping[str, float] = MappingProxyType(_numbers(tables.get("parameters")))
+        modal = modal_of(tables, dict(self.parameters), self.inputs)
+        equations = _named(tables.get("equations"), "equations")
+        # A twin's `to_model` may put other equations in the place of a structure's modes.
+        self._structure = None if equations or modal is None else modal.structure
+        if modal and not equations:
+            equations = modal.equations(self.inputs)
+        if not equations:
+            raise InputError(
+                "The model has no equations. Add one under [equations], as x = \"x'' + 4*x = 0\"."
+            )
+        self.equations: Mapping[str, str] = MappingProxyType(equations)
         names = [*equations, *self.inputs, *self.parameters]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(
@@ -67,9 +78,15 @@ class Model:
             derivatives = [primed(name, k) for name in equations for k in range(MAX_ORDER + 1)]
             known = {"t", *names, *derivatives}
             residuals = {name: _residual(name, text, known) for name, text in equations.items()}
-        self._physics = Physics(residuals, self.parameters, self.inputs)
+        self._physics = Physics(residuals, self.parameters, self.inputs, modal)
         self.states: tuple[str, ...] = self._physics.layout.states
-        self._units = Units(_named(tables.get("units"), "units"), self._physics)
+        units = _named(tables.get("units"), "units")
+        if modal and units:
+            raise InputError(
+                "[units] needs [equations]. For a structure or a field, convert each column with a "
+                "scale under [columns]."
+            )
+        self._units = Units(units, self._physics)
         self._columns = {
             column: Column.declared(column, declaration)
             for column, declaration in _table(tables.get("columns"), "columns").items()
@@ -82,6 +99,10 @@ class Model:
         """Read a TOML model file."""
         tables = read_tables(path)
         try:
+            if "structure" in tables:
+                files = MatrixFiles(Path(path).parent)
+                tables["structure"] = with_matrices(tables["structure"], files.matrix)
+                tables.setdefault("inputs", list(tables["structure"]["forces"]))
             return cls(tables)
         except InputError as error:
             raise InputError(f"{os.fspath(path)}: {error}") from None
@@ -102,20 +123,32 @@ class Model:
     @classmethod
     def from_matrices(
         cls,
-        M: ArrayLike | Sequence[Any],
-        C: ArrayLike | Sequence[Any],
-        K: ArrayLike | Sequence[Any],
-        B: ArrayLike | Sequence[Any] | None = None,
+        M: ArrayLike | Sequence[Any] | sparse.sparray | sparse.spmatrix,
+        C: ArrayLike | Sequence[Any] | sparse.sparray | sparse.spmatrix | None,
+        K: ArrayLike | Sequence[Any] | sparse.sparray | sparse.spmatrix,
+        B: ArrayLike | Sequence[Any] | sparse.sparray | sparse.spmatrix | None = None,
         *,
         coordinates: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         columns: Mapping[str, Any] | None = None,
+        parts: Mapping[str, Any] | None = None,
+        masses: Mapping[str, Any] | None = None,
+        damping_ratio: float | None = None,
     ) -> "Model":
         """From `M x'' + C x' + K x = B u`.
 
         Coordinates are `x1, x2, ...` and inputs `u1, u2, ...` (`x` and `u` when there is one).
         Without `B`, `inputs` names one force per coordinate, or there is no input.
+
+        With sparse matrices, `parts` or `masses` (named shares of K and of M), it is a structure,
+        as under `[structure]` in a model file. `C` may then be None, for a `damping_ratio`.
         """
+        extras = {"parts": parts, "masses": masses, "damping_ratio": damping_ratio}
+        if sparse.issparse(M) or sparse.issparse(K) or C is None or any(v is not None for v in extras.values()):
+            if coordinates is not None:
+                raise InputError("A structure's rows are x1, x2, ... Leave out coordinates.")
+            table = {"mass": M, "damping": C, "stiffness": K, **extras}
+            return cls({**tables_of_structure(table, B, inputs), "columns": columns})
         tables, residuals = equations_of_matrices(M, C, K, B, coordinates, inputs)
         model = cls.__new__(cls)
         model._define({**tables, "columns": columns}, residuals)
@@ -142,7 +175,10 @@ class Model:
         return cls.from_equations(equations, inputs=inputs, columns=columns)
 
     def __repr__(self) -> str:
-        lines = [f"{name}: {text}" for name, text in self.equations.items()]
+        equations = self.equations if self._structure is None else self._tables.get("fields") or {}
+        lines = [f"{name}: {text}" for name, text in equations.items()]
+        if self._structure is not None:
+            lines += [f"A structure of {self._structure.size:,} rows and {len(self._structure.parts)} parts"]
         lines += [", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())]
         return "\n".join(lines).strip()
 
@@ -164,6 +200,11 @@ def layout_of(model: Model) -> Layout:
     return model._physics.layout
 
 
+def structure_of(model: Model) -> Structure | None:
+    """None for a model of equations."""
+    return model._structure
+
+
 def units_of(model: Model) -> Units:
     return model._units
 
@@ -176,6 +217,8 @@ def tables_of(model: Model) -> dict[str, Any]:
     """The tables of its model file in plain types, from which it can be built again."""
     columns = {column.name: column.declaration for column in model._columns.values()}
     own: dict[str, Any] = {"equations": dict(model.equations), "parameters": dict(model.parameters)}
+    if model._structure is not None:
+        del own["equations"]
     own["units"] = _table(model._tables.get("units"), "units")
     return {**model._tables, **own, "inputs": list(model.inputs), "columns": columns}
 

@@ -10,6 +10,7 @@ import sympy
 from .._errors import InputError
 from .._terms import BeyondLimit, evaluate, parse, primed, show, substituted, symbol
 from .layout import Layout
+from .modal import Modal
 
 MAX_ORDER = 4
 MAX_STATES = 200
@@ -18,13 +19,18 @@ MAX_STATES = 200
 class Physics:
     """mass × highest derivatives = forces + perturbation, from residuals that are 0.
 
-    `mass` and `forces` hold the parameters' values; `separated` leaves some as symbols.
+    `mass` and `forces` hold the parameters' values; `separated` leaves some as symbols. With
+    `modal`, the coordinates are a structure's modes, and a text may name its points.
     """
 
     def __init__(
-        self, residuals: Mapping[str, Any], parameters: Mapping[str, float], inputs: Sequence[str]
+        self,
+        residuals: Mapping[str, Any],
+        parameters: Mapping[str, float],
+        inputs: Sequence[str],
+        modal: Modal | None = None,
     ) -> None:
-        self.residuals, self.parameters = dict(residuals), parameters
+        self.residuals, self.parameters, self.modal = dict(residuals), parameters, modal
         used = {variable.name for each in residuals.values() for variable in each.free_symbols}
         self.layout = layout = Layout({name: _order(name, used) for name in residuals}, inputs)
         if len(layout.states) > MAX_STATES:
@@ -61,9 +67,12 @@ class Physics:
         """An expression of time, states, inputs and `extra`, with the parameters' values in."""
         names = [*self.layout.variables, *extra]
         remedy = f"It may use {', '.join(names)} and the parameters."
+        text = self.modal.in_modes(text) if self.modal else text
         return self.valued(parse(text, {*names, *self.parameters}, where, remedy), names)
 
     def same_as(self, other: "Physics") -> bool:
+        if self.modal and other.modal:  # whose modes differ by rounding between computers
+            return self.modal.digest == other.modal.digest
         mine, theirs = (
             (each.residuals, dict(each.parameters), set(each.layout.inputs))
             for each in (self, other)

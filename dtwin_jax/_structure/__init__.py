@@ -1,4 +1,4 @@
 """Linear structures as matrices: from files, from fields, and reduced."""
 
-from .reduction import MOST_MODES, Reduced, lowest_modes, reduced
-from .structure import Part, Structure
+from .reduction import MOST_IN_BAND, Reduced, lowest_modes, reduced
+from .structure import Part, Point, Structure

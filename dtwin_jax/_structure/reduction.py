@@ -12,7 +12,8 @@ from scipy.sparse import linalg as sparse_linalg
 
 from .structure import Sparse, Structure
 
-MOST_MODES = 48
+MOST_IN_BAND = 24  # modes; few models are true beyond them, and a fit's cost grows as their square
+_MOST_MODES = 2 * MOST_IN_BAND
 _DENSE_UP_TO = 300  # rows; below it LAPACK is faster than Lanczos
 _MOST_ENTRIES = 2e7  # of all parts' reduced matrices together: 160 MB
 _MOST_VECTORS = 400  # an eigenproblem of this size takes as long as a step of the fit
@@ -61,7 +62,7 @@ def lowest_modes(
 ) -> tuple[Float[np.ndarray, " mode"], Float[np.ndarray, "row mode"]]:
     """Eigenvalues and shapes of unit mass. Rows may be massless, so 1/eigenvalue is solved for."""
     mass, stiffness = structure.mass, structure.stiffness
-    count = min(MOST_MODES, int(np.count_nonzero(mass.diagonal())))
+    count = min(_MOST_MODES, int(np.count_nonzero(mass.diagonal())))
     if structure.size <= _DENSE_UP_TO:
         inverses, shapes = linalg.eigh(mass.toarray(), stiffness.toarray())
     else:
@@ -78,15 +79,20 @@ def lowest_modes(
 
 @functools.lru_cache(maxsize=2)
 def reduced(structure: Structure, count: int) -> Reduced:
-    """By the lowest modes, and the static responses to a change of each part in `count` of them.
+    """By the lowest modes, and the static responses to inputs and to parts in `count` modes.
 
     Modes alone cannot bend at a weak spot, and would blame its neighbours too.
     """
     squares, shapes = lowest_modes(structure)
     basis = shapes / np.sqrt(squares)
     if basis.shape[1] < structure.size:
-        statics = _static_responses(structure, basis, squares[:count])
-        basis = np.hstack([basis, statics])
+        factor = factorised(structure.stiffness)
+        affordable = min(int((_MOST_ENTRIES / len(structure.parts)) ** 0.5), _MOST_VECTORS)
+        forces = structure.forces / np.sqrt(np.sum(structure.forces * factor.solve(structure.forces), 0))
+        for loads in (forces, _part_loads(structure, basis[:, :count], squares[:count], affordable)):
+            if loads.size:
+                statics = _static_responses(structure, factor, basis, loads)
+                basis = np.hstack([basis, statics[:, : max(affordable - basis.shape[1], 0)]])
     parts, nothing = structure.parts, np.zeros_like(structure.forces)
     return Reduced(
         basis,
@@ -99,29 +105,35 @@ def reduced(structure: Structure, count: int) -> Reduced:
     )
 
 
-def _static_responses(
-    structure: Structure, modes: Float[np.ndarray, "row mode"], squares: Float[np.ndarray, " kept"]
-) -> Float[np.ndarray, "row vector"]:
-    """The directions, of unit strain energy and outside `modes`, that hold most of them."""
-    rng, moving = np.random.default_rng(0), modes[:, : len(squares)]
-    affordable = int((_MOST_ENTRIES / len(structure.parts)) ** 0.5)
-    most = max(min(affordable, _MOST_VECTORS) - modes.shape[1], 1)
-    # A random sketch of the loads spans their leading directions, with far fewer solves.
-    width = min(2 * most, len(squares) * len(structure.parts))
+def _part_loads(
+    structure: Structure, modes: Float[np.ndarray, "row mode"], squares: np.ndarray, most: int
+) -> Float[np.ndarray, "row load"]:
+    """Random sums of what a change of each part does to each mode.
+
+    Twice as many as are wanted span the leading directions, with far fewer solves than all.
+    """
+    rng, width = np.random.default_rng(0), min(2 * most, len(squares) * len(structure.parts))
     loads = np.zeros((structure.size, width))
     for part in structure.parts:
         mixing = rng.normal(size=(len(squares), width))
         for matrix, weights in ((part.stiffness, 1.0), (part.mass, -squares)):
             if matrix is not None:
                 rows = _rows_of(matrix)
-                loads[rows] += (matrix[rows] @ moving * weights) @ mixing
-    pushes = structure.stiffness @ modes
-    loads -= pushes @ (modes.T @ loads)
-    responses = factorised(structure.stiffness).solve(loads)
-    responses -= modes @ (pushes.T @ responses)
+                loads[rows] += (matrix[rows] @ modes * weights) @ mixing
+    return loads
+
+
+def _static_responses(
+    structure: Structure, factor: Any, basis: Float[np.ndarray, "row vector"], loads: np.ndarray
+) -> Float[np.ndarray, "row new"]:
+    """Their directions outside `basis`, of unit strain energy, and the weightiest first."""
+    pushes = structure.stiffness @ basis
+    loads = loads - pushes @ (basis.T @ loads)
+    responses = factor.solve(loads)
+    responses -= basis @ (pushes.T @ responses)
     energies, directions = linalg.eigh(responses.T @ loads)
-    # Each mode has unit energy, so the second bound drops what is only rounding.
-    kept = np.flatnonzero(energies > max(_NEGLIGIBLE**2 * energies[-1], 1e-9))[-most:]
+    # The loads have energies of about 1, so the second bound drops what is only rounding.
+    kept = np.flatnonzero(energies > max(_NEGLIGIBLE**2 * energies[-1], 1e-9))[::-1]
     return responses @ (directions[:, kept] / np.sqrt(energies[kept]))
 
 

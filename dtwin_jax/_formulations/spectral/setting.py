@@ -10,18 +10,17 @@ from jaxtyping import Float, Int
 
 from ..._errors import Caveat, InputError
 from ..._observations import Series
-from ..._structure import Reduced, Structure, lowest_modes, reduced
+from ..._structure import MOST_IN_BAND, Reduced, Structure, lowest_modes, reduced
 from .likelihood import Sensing
 from .lines import Lines, excited, lines_of, without_tones
 from .scan import stiffness_factor
 
-MOST_IN_BAND = 24  # modes; few models are true beyond them, and the cost grows as their square
 USABLE = 0.8  # of the Nyquist frequency, where anti-alias filters begin to let aliases through
 TRANSIENTS = 2  # a displacement and a velocity
 _BELOW_FIRST = 0.4  # of the first mode's frequency, under which it moves quasi-statically
 _BEYOND = 2.0  # modes up to this times the top of the band are resolved, and the rest are static
 _FEWEST_LINES = 16
-_LEAST_DAMPING, _MOST_DAMPING = 0.002, 1.0  # of a first guess
+_USUAL_DAMPING = 0.02  # the first guess for a mode that the model leaves undamped
 
 
 class Sensors(NamedTuple):
@@ -83,7 +82,8 @@ def setting_of(
     """`band` is in Hz."""
     squares, shapes = lowest_modes(structure)
     natural, order = squares ** (1 / structure.order), structure.order
-    damping = np.clip(structure.damping_ratios(squares, shapes), _LEAST_DAMPING, _MOST_DAMPING)
+    damping = structure.damping_ratios(squares, shapes)
+    damping = np.where(damping > 1e-6, damping, _USUAL_DAMPING)
     sensor_scale = _deviations([each.series.values for each in recordings])
     input_scale = _deviations([each.series.inputs for each in recordings])
     read = sensors.rows @ shapes / sensor_scale[:, None] * natural ** sensors.derivative[:, None]

@@ -1,0 +1,100 @@
+"""A model that is given as a structure or a field, and its lowest modes as equations."""
+
+import functools
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+from jaxtyping import Float
+
+from .._errors import InputError, whole_number
+from .._structure import Point, Structure, lowest_modes
+from .._structure.table import combination, structure_of_table
+from .._terms import normalise, primed, show_sum, symbol
+
+TABLES = ("structure", "fields", "domain")
+_USUAL_MODES = 6
+_SHARED = ("modes", "points", "values")  # keys of both [structure] and [domain]
+
+
+@dataclass(frozen=True, eq=False)
+class Modal:
+    """`q1, q2, ...` are the amplitudes of the lowest modes, whose shapes have unit mass."""
+
+    structure: Structure
+    squares: Float[np.ndarray, " mode"]
+    shapes: Float[np.ndarray, "row mode"]
+    sites: Mapping[str, Float[np.ndarray, " mode"]]  # where a local element may act
+    digest: str
+
+    @property
+    def coordinates(self) -> list[str]:
+        return [f"q{number}" for number in range(1, len(self.squares) + 1)]
+
+    def equations(self, inputs: Sequence[str]) -> dict[str, str]:
+        structure, equations = self.structure, {}
+        damping = 2 * structure.damping_ratios(self.squares, self.shapes) * np.sqrt(self.squares)
+        rows = zip(self.coordinates, self.squares, damping, self.shapes.T @ structure.forces, strict=True)
+        for name, square, viscous, gains in rows:
+            lower = [(viscous, symbol(primed(name, 1))), (square, symbol(name))]
+            left = show_sum((value, term) for value, term in lower if value)
+            right = show_sum(zip(gains, map(symbol, inputs), strict=True))
+            equations[name] = f"{primed(name, structure.order)} + {left} = {right}"
+        return equations
+
+    def motion(self, weights: Float[np.ndarray, " mode"], derivative: int = 0) -> Any:
+        pairs = zip(weights.tolist(), self.coordinates, strict=True)
+        return sympy.Add(*(weight * symbol(primed(name, derivative)) for weight, name in pairs))
+
+    def in_modes(self, text: str) -> str:
+        """With a sum of modes for each point that the text names."""
+
+        def modes(point: Point) -> str:
+            names = (symbol(primed(name, point.derivative)) for name in self.coordinates)
+            return f"({show_sum(zip(point.row @ self.shapes, names, strict=True))})"
+
+        points = self.structure.points
+        return points.replaced(normalise(text), modes) if points and isinstance(text, str) else text
+
+
+def modal_of(
+    tables: Mapping[str, Any], parameters: Mapping[str, float], inputs: Sequence[str]
+) -> Modal | None:
+    """None for a model of equations."""
+    given = {key: tables[key] for key in TABLES if tables.get(key) is not None}
+    if not given:
+        return None
+    if set(given) not in ({"structure"}, {"fields", "domain"}):
+        raise InputError("Give either [structure], or both [fields] and [domain].")
+    try:
+        return _modal(json.dumps([given, parameters, inputs]))
+    except (TypeError, AttributeError):
+        raise InputError(f"[{min(given)}] holds a value that a model file cannot.") from None
+
+
+@functools.lru_cache(maxsize=4)  # each twin of a history holds the same model
+def _modal(text: str) -> Modal:
+    tables, parameters, inputs = json.loads(text)
+    table = tables.get("structure") or tables.get("domain", {})
+    settings = {key: table.pop(key) for key in _SHARED if key in table}
+    if "structure" in tables:
+        structure = structure_of_table(table, inputs)
+    else:
+        from .._structure.discretised import structure_of_field  # scikit-fem is slow to import
+        from .._structure.field import field_of_tables
+
+        structure = structure_of_field(field_of_tables(tables["fields"], table, parameters, inputs), inputs)
+    if values := settings.get("values"):
+        structure = structure.at(values)
+    squares, shapes = lowest_modes(structure)
+    count = whole_number(settings.get("modes", min(_USUAL_MODES, len(squares))), "modes", 1, len(squares))
+    texts = settings.get("points", [])
+    if not isinstance(texts, list) or structure.points is None:
+        raise InputError(f'points must be a list, as ["x21", "x8 - x7"], not {texts!r}.')
+    sites = {t: combination(t, structure.points, "A point") @ shapes[:, :count] for t in texts}
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    return Modal(structure, squares[:count], shapes[:, :count], sites, digest)
