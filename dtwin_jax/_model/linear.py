@@ -41,10 +41,11 @@ def structure_of_equations(physics: Physics) -> Structure:
     whole = evaluated(entries)
     weights = _balancing(whole[:, :size], whole[:, order * size : (order + 1) * size])
     stiffness, damping, mass, forces = split(whole)
-    if not all(is_symmetric(m) and is_definite(m) for m in map(sparse.csr_array, (stiffness, mass))):
+    matrices = [sparse.csr_array(each) for each in (mass, stiffness, damping)]
+    if not (all(map(is_symmetric, matrices)) and all(map(is_definite, matrices[:2]))):
         raise InputError(
-            "The spectral method needs mass and stiffness matrices that are symmetric and positive "
-            "definite: each spring acts equally on both its ends, and all is held to the ground. "
+            "The spectral method needs symmetric matrices, and mass and stiffness positive "
+            "definite: each element acts equally on both its ends, and all is held to the ground. "
             f"Check the signs. {_OTHERWISE}"
         )
     parts, seen, unnamed = [], [], stiffness.copy()
@@ -62,9 +63,7 @@ def structure_of_equations(physics: Physics) -> Structure:
             parts.append(Part(name, value, value, *shares, loads if loads.any() else None))
             unnamed -= springs
     parts += _springs(unnamed, stiffness, layout.coordinates)
-    friction = sparse.csr_array((damping + damping.T) / 2) if order == 2 else 0.0
-    matrices = sparse.csr_array(mass), sparse.csr_array(stiffness)
-    return Structure(*matrices, friction, forces, tuple(parts), order)
+    return Structure(matrices[0], matrices[1], matrices[2] if order == 2 else 0.0, forces, tuple(parts), order)
 
 
 def _entries(physics: Physics) -> dict[tuple[int, int], Any]:

@@ -16,9 +16,8 @@ from .._structure import Point, Structure, lowest_modes
 from .._structure.table import combination, structure_of_table
 from .._terms import normalise, primed, show_sum, symbol
 
-TABLES = ("structure", "fields", "domain")
+_TABLES = ("structure", "fields", "domain")
 _USUAL_MODES = 6
-_SHARED = ("modes", "points", "values")  # keys of both [structure] and [domain]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +60,17 @@ class Modal:
         return points.replaced(normalise(text), modes) if points and isinstance(text, str) else text
 
 
+def part_values(tables: Mapping[str, Any]) -> dict[str, float]:
+    """Each part of a `[structure]` is a parameter, whose value is 1 unless it is given."""
+    table = tables.get("structure") or {}
+    return dict.fromkeys([*table.get("parts", ()), *table.get("masses", ())], 1.0)
+
+
 def modal_of(
     tables: Mapping[str, Any], parameters: Mapping[str, float], inputs: Sequence[str]
 ) -> Modal | None:
     """None for a model of equations."""
-    given = {key: tables[key] for key in TABLES if tables.get(key) is not None}
+    given = {key: tables[key] for key in _TABLES if tables.get(key) is not None}
     if not given:
         return None
     if set(given) not in ({"structure"}, {"fields", "domain"}):
@@ -80,16 +85,17 @@ def modal_of(
 def _modal(text: str) -> Modal:
     tables, parameters, inputs = json.loads(text)
     table = tables.get("structure") or tables.get("domain", {})
-    settings = {key: table.pop(key) for key in _SHARED if key in table}
+    settings = {key: table.pop(key) for key in ("modes", "points") if key in table}
     if "structure" in tables:
         structure = structure_of_table(table, inputs)
+        values = {p.name: parameters[p.name] for p in structure.parts if p.name in parameters}
     else:
         from .._structure.discretised import structure_of_field  # scikit-fem is slow to import
         from .._structure.field import field_of_tables
 
+        values = table.pop("values", {})
         structure = structure_of_field(field_of_tables(tables["fields"], table, parameters, inputs), inputs)
-    if values := settings.get("values"):
-        structure = structure.at(values)
+    structure = structure.at(values)
     squares, shapes = lowest_modes(structure)
     count = whole_number(settings.get("modes", min(_USUAL_MODES, len(squares))), "modes", 1, len(squares))
     texts = settings.get("points", [])

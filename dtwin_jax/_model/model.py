@@ -22,7 +22,7 @@ from .columns import Column
 from .file import read_tables
 from .layout import Layout
 from .matrices import equations_of_matrices, tables_of_structure
-from .modal import modal_of
+from .modal import modal_of, part_values
 from .physics import MAX_ORDER, MAX_STATES, Physics
 from .units import Units
 
@@ -51,7 +51,8 @@ class Model:
                 f"The model has {len(inputs):,} inputs; the limit is {MAX_INPUTS:,}. Combine them."
             )
         self.inputs: tuple[str, ...] = tuple(_name(name, "inputs") for name in inputs)
-        self.parameters: Mapping[str, float] = MappingProxyType(_numbers(tables.get("parameters")))
+        parameters = {**part_values(tables), **_numbers(tables.get("parameters"))}
+        self.parameters: Mapping[str, float] = MappingProxyType(parameters)
         modal = modal_of(tables, dict(self.parameters), self.inputs)
         equations = _named(tables.get("equations"), "equations")
         # A twin's `to_model` may put other equations in the place of a structure's modes.

@@ -153,6 +153,10 @@ class Record:
         remarks = (*self.notes, *notes)
         return adopt(time, rest, self.units, self.constants, self.source, remarks, origin, column)
 
+    def _without(self, name: str) -> "Record":
+        assert self.time is not None
+        return self._with(self.time, {n: v for n, v in self.channels.items() if n != name})
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the time, the channels and their units as CSV, at full precision."""
         columns = {

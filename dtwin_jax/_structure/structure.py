@@ -98,4 +98,5 @@ class Structure:
                     if (share := getattr(part, name)) is not None:
                         totals[name] = totals[name] + (value - part.nominal) / part.unit * share
             parts.append(part if value == part.nominal else part.at(value))
-        return dataclasses.replace(self, parts=tuple(parts), **totals)
+        same = all(new is old for new, old in zip(parts, self.parts, strict=True))
+        return self if same else dataclasses.replace(self, parts=tuple(parts), **totals)

@@ -19,7 +19,7 @@ from .structure import Part, Point, Points, Sparse, Structure
 MOST_PARTS = 400
 REST = "rest"  # the stiffness that no part holds
 _MATRICES = ("mass", "stiffness", "damping")
-_KEYS = (*_MATRICES, "damping_ratio", "parts", "masses", "forces", "modes", "points", "values")
+_KEYS = (*_MATRICES, "damping_ratio", "parts", "masses", "forces", "modes", "points")
 _ROW = re.compile(r"(?<![\w.])x([0-9]{1,9})\b('*)")
 _USUAL_DAMPING = 0.02
 

@@ -67,16 +67,16 @@ def point_at(stage: Stage, values: np.ndarray, like: Sequence[np.ndarray]) -> Po
     """Each visit follows the modes that resemble its entry of `like`."""
     point, unknowns = Point(values, [], [], []), stage.unknowns
     for number, blocks in enumerate(stage.blocks):
-        places, slopes = _growth(stage, number)
-        modes = Modes.of(stage.setting.reduced, slopes @ values[places], like[number])
+        modes = Modes.of(stage.setting.reduced, growth_of(stage, number, values)[0], like[number])
         flat = _modal(stage, number, values, modes)
         modal = Modal(*(flat[each] for each in unknowns.places))
         fits = [fit_of(modal, stage.setting.sensing, block) for block in blocks]
-        deviance, gradient, misfit, power = zip(*fits, strict=True)
+        deviance, gradient, *by_band = zip(*fits, strict=True)
         totals = np.sum(deviance), np.sum(gradient, axis=0)
         point.modes.append(modes)
         point.modals.append(modal)
-        point.fits.append(Fit(*totals, np.concatenate(misfit), np.concatenate(power)))
+        used = flattened(block.lines for block in blocks) > 0
+        point.fits.append(Fit(*totals, *(np.concatenate(each)[used] for each in by_band)))
     return point
 
 
@@ -84,15 +84,28 @@ def moved(stage: Stage, point: Point, values: np.ndarray) -> Point:
     return point_at(stage, values, [modes.shapes for modes in point.modes])
 
 
-def _growth(stage: Stage, number: int) -> tuple[np.ndarray, Float[np.ndarray, "part place"]]:
-    """The unknowns that make the parts of a visit grow, and by how much."""
-    visit, unknowns, growth = stage.setting.visits[number], stage.unknowns, stage.changes.growth
-    slopes = [
-        np.eye(len(growth), len(unknowns.built)),
-        np.eye(len(growth), len(unknowns.per_degree)) * visit.warmth,
-        growth * (not visit.is_baseline),
-    ]
-    return flattened([unknowns.built, unknowns.per_degree, unknowns.change]), np.hstack(slopes)
+def growth_of(
+    stage: Stage, number: int, values: np.ndarray
+) -> tuple[Float[np.ndarray, " part"], np.ndarray, Float[np.ndarray, "part place"]]:
+    """How far the parts of a visit have grown, the unknowns that do it, and the slopes by those.
+
+    A change is a share of the part as it was built, so that it needs no knowledge of that size.
+    """
+    visit, unknowns = stage.setting.visits[number], stage.unknowns
+    parts = stage.setting.structure.parts
+    relative = np.array([part.nominal != 0 for part in parts])
+    by_state = np.hstack(
+        [
+            np.eye(len(parts), len(unknowns.built)),
+            np.eye(len(parts), len(unknowns.per_degree)) * visit.warmth,
+        ]
+    )
+    by_change = stage.changes.growth * (not visit.is_baseline)
+    lasting = flattened([unknowns.built, unknowns.per_degree])
+    state, change = by_state @ values[lasting], by_change @ values[unknowns.change]
+    slopes = [by_state * (1 + relative * change)[:, None], by_change * (1 + relative * state)[:, None]]
+    growth = state + change + relative * state * change
+    return growth, flattened([lasting, unknowns.change]), np.hstack(slopes)
 
 
 def _direct(stage: Stage, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -141,7 +154,7 @@ def linearised(stage: Stage, point: Point, information: Sequence[np.ndarray]) ->
         by_part[:, places.log_square], by_part[:, places.shapes] = by_squares, by_shapes
         by_part[:, driven_places(setting, places)] = by_forces * setting.force_scale
 
-        growing, growth = _growth(stage, number)
+        _, growing, growth = growth_of(stage, number, point.values)
         sources, targets, weights = _direct(stage, number)
         added, columns = np.unique(sources, return_inverse=True)
         direct = sparse.csr_array((weights, (targets, columns)), (len(fit.gradient), len(added)))
@@ -189,18 +202,37 @@ def fitted(stage: Stage, start: Point, tolerance: float, most: int) -> Point:
                 trial, gain, hoped = point, -np.inf, np.inf
             if gain > 0 or hoped < tolerance or damping > 1e12:
                 break
-            damping = max(8 * damping, 1.0)
-        if DEBUG: print(f"   gain {gain:.2f} hoped {hoped:.2f} damping {damping:.2g} stale {stale}", who(stage, values-point.values))
+            damping = max(5 * damping, 1.0)
         point = trial if gain > 0 else point
         if hoped < tolerance or not gain > 0:
             break
-        damping *= 0.2 if gain > 0.6 * hoped else 1.0 if gain > 0.25 * hoped else 3.0
+        damping *= 0.3 if gain > 0.6 * hoped else 1.0 if gain > 0.25 * hoped else 3.0
         # The information changes slowly, and costs more than all else in a step.
         stale = not stale and abs(gain / hoped - 1) < 0.4
         information = information if stale else modal_information(stage, point)
     return point
-DEBUG = False
 
-def who(stage, d):
-    u=stage.unknowns; flat=np.zeros(len(flattened(u.places))); flat[u.free]=np.abs(d[u.own]).max(0)
-    return " ".join(f"{n[-6:]} {flat[p].max():.2f}" for n,p in u.places._asdict().items() if p.size and flat[p].max())+f" c {np.abs(d[u.change]).max():.3f}"
+
+def integrated(
+    stage: Stage,
+    point: Point,
+    visits: Sequence[Linearised],
+    others: Int[np.ndarray, " other"],
+    shared: Float[np.ndarray, "other column"],
+) -> tuple[Float[np.ndarray, "column column"], Float[np.ndarray, " column"]]:
+    """What the `others` take of the information and the gradient of columns that share some."""
+    (gradient, information), precision = summed(stage, visits), stage.precision
+    pull = gradient + precision @ (point.values - stage.unknowns.belief.mean)
+    factor = linalg.cho_factor((information + precision)[np.ix_(others, others)])
+    absorbed = linalg.cho_solve(factor, shared)
+    return shared.T @ absorbed, pull[others] @ absorbed
+
+
+def marginal(
+    stage: Stage, point: Point, visits: Sequence[Linearised], places: Int[np.ndarray, " column"]
+) -> tuple[Float[np.ndarray, "column column"], Float[np.ndarray, " column"]]:
+    """The Gram matrix and the moment of some unknowns, with all others integrated out."""
+    (gradient, information), others = summed(stage, visits), np.setdiff1d(stage.moving, places)
+    taken, pulled = integrated(stage, point, visits, others, information[np.ix_(others, places)])
+    gram = information[np.ix_(places, places)] - taken
+    return gram, gram @ point.values[places] - gradient[places] + pulled

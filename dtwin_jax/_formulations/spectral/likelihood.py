@@ -135,27 +135,33 @@ class Fit(NamedTuple):
     gradient: Float[Any, " modal"]
     misfit: Float[Any, " band"]  # the mean square of the whitened rows; 1 for a true model
     power: Float[Any, "band sensor"]  # that the model gives each sensor
+    motion: Float[Any, "band mode"]  # the power of each mode's amplitude
 
 
 @jax.jit
 def fit_of(modal: Modal, sensing: Sensing, bands: Bands) -> Fit:
-    def spectra(modal: Modal) -> tuple[tuple[Array, Array], Array]:
+    def spectra(modal: Modal) -> tuple[tuple[Array, Array], _Response]:
         response = _response(modal, sensing, bands)
-        return (_expected(response, bands), _left(response, bands)), _transfer(response)
+        return (_expected(response, bands), _left(response, bands)), response
 
-    (expected, left), pull_back, transfer = jax.vjp(spectra, modal, has_aux=True)
+    (expected, left), pull_back, response = jax.vjp(spectra, modal, has_aux=True)
     sensors, whitener = expected.shape[-1], _whitener(expected)
     excess = whitener @ left @ _adjoint(whitener) - jnp.eye(sensors)
     diagonal = functools.partial(jnp.diagonal, axis1=1, axis2=2)
     each = diagonal(excess).real - 2 * jnp.log(diagonal(whitener).real)
     weighted = bands.lines[:, None, None] * _adjoint(whitener)
     (gradient,) = pull_back((-(weighted @ excess @ whitener).conj(), (weighted @ whitener).conj()))
+    transfer, forces = _transfer(response), modal.forces[: len(modal.log_square)]
+    loads = forces * response.strength[:, 1, None]
+    loads = jnp.concatenate([loads[..., :LOAD_SHAPES], loads[..., LOAD_SHAPES:] @ bands.input_root], -1)
     driven = transfer @ bands.cross[:, sensors:, sensors:] @ _adjoint(transfer)
     return Fit(
         bands.lines @ each.sum(axis=1),
         jnp.concatenate([leaf.ravel() for leaf in gradient]),
         bands.lines * jnp.mean(jnp.abs(excess) ** 2, axis=(1, 2)),
         diagonal(expected + driven).real,
+        jnp.abs(response.receptance[:, 1]) ** 2
+        * (response.own_load[:, 1] + jnp.sum(jnp.abs(loads) ** 2, axis=-1)),
     )
 
 

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from .bands import Bands, banded, even_edges, resonant_edges
 from .changes import Changes
-from .fit import Point, Stage, fitted, linearised, modal_information, point_at, summed
+from .fit import Point, Stage, fitted, linearised, modal_information, marginal, point_at
 from .likelihood import Modal
 from .setting import Setting, Visit
 from .unknowns import unknowns_of
@@ -70,7 +70,7 @@ def _discrepancy(stage: Stage, point: Point) -> float:
     if not stage.setting.has_baseline:
         return 0.0
     places = stage.unknowns.discrepancy
-    gram, moment = marginal(stage, point, places)
+    gram, moment = marginal(stage, point, linearised(stage, point, modal_information(stage, point)), places)
     sizes, directions = linalg.eigh(gram)
     sizes, squares = np.maximum(sizes, 0), (moment @ directions) ** 2
     evidence = [
@@ -78,15 +78,3 @@ def _discrepancy(stage: Stage, point: Point) -> float:
         for sd in _DISCREPANCIES
     ]
     return _DISCREPANCIES[int(np.argmax(evidence))]
-
-
-def marginal(stage: Stage, point: Point, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Gram matrix and the moment of some unknowns, with all others integrated out."""
-    gradient, information = summed(stage, linearised(stage, point, modal_information(stage, point)))
-    others, precision = np.setdiff1d(stage.moving, places), stage.precision
-    pull = (gradient + precision @ (point.values - stage.unknowns.belief.mean))[others]
-    factor = linalg.cho_factor((information + precision)[np.ix_(others, others)])
-    shared = information[np.ix_(others, places)]
-    absorbed = linalg.cho_solve(factor, shared)
-    gram = information[np.ix_(places, places)] - shared.T @ absorbed
-    return gram, gram @ point.values[places] - gradient[places] + pull @ absorbed

@@ -26,7 +26,8 @@ _USUAL_DAMPING = 0.02  # the first guess for a mode that the model leaves undamp
 class Sensors(NamedTuple):
     """Each reads a `derivative` of `rows @ x`, plus `direct @ inputs`."""
 
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # in the model's terms
+    channels: tuple[str, ...]  # their columns
     rows: Float[np.ndarray, "sensor row"]
     derivative: Int[np.ndarray, " sensor"]
     direct: Float[np.ndarray, "sensor input"]
@@ -60,6 +61,7 @@ class Setting:
     rows: Float[np.ndarray, "sensor vector"]  # give shapes of about 1
     sensor_scale: Float[np.ndarray, " sensor"]
     force_scale: Float[np.ndarray, " input"]
+    motion_scale: float  # of the modes' amplitudes
     static: Float[np.ndarray, "sensor input"]  # of the modes left out
     start: Float[np.ndarray, "vector mode"]  # the nominal shapes
     damping: Float[np.ndarray, " mode"]
@@ -133,6 +135,7 @@ def setting_of(
         rows / size,
         sensor_scale,
         force_scale,
+        float(1 / size),
         rows[:, count:] @ small.forces[count:] * input_scale / level,
         start,
         damping[:count],

@@ -15,6 +15,7 @@ from .setting import Setting, Visit
 # Standard deviations. Each is generous, since too narrow a prior would pass its excess on to the
 # parts, while too wide a one costs a little sensitivity.
 _AS_BUILT, _ALL_AS_BUILT = 0.1, 0.3  # of a part, and of all stiffness together
+_MASS_AS_BUILT = 0.03
 _GAIN, _GAIN_DRIFT = 0.1, 0.03  # of a sensor, and from one record to the next
 _DELAY = 1.0  # radians at the top of the band, or 0.4 samples; the data overrule it with ease
 _PER_DEGREE, _ALL_PER_DEGREE = 0.001, 0.004  # steel softens by 0.04% a degree, concrete by 0.4%
@@ -31,6 +32,9 @@ class Belief(NamedTuple):
     mean: Float[np.ndarray, " unknown"]
     precision: Float[np.ndarray, "unknown unknown"]
     reach: Float[np.ndarray, " unknown"]
+
+
+_NOTHING = Belief(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,12 @@ def unknowns_of(setting: Setting, changes: Changes, temperature_effect: float) -
 
     shapes = setting.rows @ setting.start
     stiff = np.array([part.is_stiffness for part in setting.structure.parts], float)
+    heavy = [part.stiffness is None for part in setting.structure.parts]
     measured = any(visit.warmth for visit in setting.visits)
-    built = _scattered(np.zeros(len(stiff) * setting.has_baseline), _AS_BUILT, 0.1)
-    slopes = _scattered(np.zeros(len(stiff) * measured), _PER_DEGREE, _ALL_PER_DEGREE)
-    if setting.has_baseline:
-        built = _together(built, _ALL_AS_BUILT * stiff)
-    if measured:
-        slopes = _together(slopes, _ALL_PER_DEGREE * stiff)
+    built = _scattered(np.zeros(len(stiff)), np.where(heavy, _MASS_AS_BUILT, _AS_BUILT), 0.1)
+    slopes = _scattered(np.zeros(len(stiff)), np.where(heavy, 1e-6, _PER_DEGREE), _ALL_PER_DEGREE)
+    built = _together(built, _ALL_AS_BUILT * stiff) if setting.has_baseline else _NOTHING
+    slopes = _together(slopes, _ALL_PER_DEGREE * stiff) if measured else _NOTHING
     # The effect is that between two records, so a baseline and a record each have half of it.
     effect = temperature_effect / np.sqrt(1 + setting.has_baseline)
     effect *= _UNMEASURED_WARMTH if measured else 1.0

@@ -1,0 +1,76 @@
+"""What the spectral method finds beyond an equation: parts, groups of them, modes and spectra."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+_ARRAYS = {
+    "nominal": "change",
+    "unit": "change",
+    "selected": "change",
+    "pip": "change",
+    "mean": "change",
+    "sd": "change",
+    "detectable": "change",
+    "cost": "change",
+    "gram": "change change",
+    "moment": "change",
+    "frequency": "band",
+    "measured": "band sensor",
+    "fitted": "band sensor",
+}
+
+
+class Group(NamedTuple):
+    """Changes that the record cannot tell apart, and the probability that one of them occurred."""
+
+    members: list[int]
+    pip: float
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A change is that of one part, or of a family of parts. It counts in its `unit`.
+
+    That is the part's value as it was built, or for a new term, whose value was 0, a typical size.
+    """
+
+    names: list[str]
+    members: list[list[int]]  # the parts that each change moves; parts come first
+    spans: list[list[float] | None]  # of the regions of a field
+    terms: list[str]  # what a new term of a field adds to the right-hand side
+    nominal: Float[np.ndarray, " change"]
+    unit: Float[np.ndarray, " change"]
+    selected: Bool[np.ndarray, " change"]
+    pip: Float[np.ndarray, " change"]
+    mean: Float[np.ndarray, " change"]  # given that it occurred
+    sd: Float[np.ndarray, " change"]
+    detectable: Float[np.ndarray, " change"]  # the smallest that is found nine times in ten
+    cost: Float[np.ndarray, " change"]
+    gram: Float[np.ndarray, "change change"]
+    moment: Float[np.ndarray, " change"]
+    groups: list[Group]
+    values: dict[str, float]  # of the parts, at the last record
+    modes: list[dict[str, Any]]
+    weather: dict[str, float]
+    dispersion: float
+    channels: list[str]
+    frequency: Float[np.ndarray, " band"]  # in Hz
+    measured: Float[np.ndarray, "band sensor"]  # one-sided densities of the last record
+    fitted: Float[np.ndarray, "band sensor"]
+
+    def packed(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @classmethod
+    def unpacked(cls, content: Mapping[str, Any]) -> "Survey":
+        found = cls(**{**content, "groups": [Group(*group) for group in content["groups"]]})
+        sizes = {"change": len(found.names), "sensor": len(found.channels)}
+        for key, axes in _ARRAYS.items():
+            for axis, size in zip(axes.split(), getattr(found, key).shape, strict=True):
+                if sizes.setdefault(axis, size) != size:
+                    raise ValueError(f"{key} has the wrong shape")
+        return found

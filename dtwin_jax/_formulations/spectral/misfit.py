@@ -1,0 +1,64 @@
+"""What no change of the parts explains, by which the likelihood is tempered."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .fit import Linearised, Point, Stage, integrated
+from .unknowns import flattened
+
+_STRAY = 0.1  # how far a shape or an eigenvalue might stray; less informed ones are not counted
+_FEW = 4.0  # degrees of freedom that vouch for a dispersion of 1, since a few alone scatter widely
+
+
+class Misfit(NamedTuple):
+    """Two sums of squares that are 1 per degree of freedom if the model is true."""
+
+    of_rows: float  # per degree of freedom; it also grows when the load comes in bursts
+    of_modes: float  # of the frequencies and shapes, in the directions that no part can take
+    freedom: float  # of the modes
+    error: float  # of a typical band's spectrum, as a share of it, beyond chance
+
+    @property
+    def dispersion(self) -> float:
+        return max(1.0, self.of_rows, (self.of_modes + _FEW) / (self.freedom + _FEW))
+
+    @property
+    def excess(self) -> float:
+        """Of the modes' sum of squares, beyond five of its standard deviations."""
+        usual = self.freedom + 5 * np.sqrt(2 * self.freedom + _FEW)
+        return max(self.of_modes - max(self.of_rows, 1.0) * usual, 0.0)
+
+
+def misfit_of(
+    stage: Stage, point: Point, visits: Sequence[Linearised], information: Sequence[np.ndarray]
+) -> Misfit:
+    """A score test for a further difference of the later records' modes.
+
+    `stage` is untempered, and lets every part change.
+    """
+    unknowns = stage.unknowns
+    entries = flattened([unknowns.places.shapes, unknowns.places.log_square])
+    sizes = _STRAY * flattened([unknowns.shape_size, np.ones(len(unknowns.places.log_square))])
+    gram, score = np.zeros((len(entries), len(entries))), np.zeros(len(entries))
+    shared = np.zeros((len(point.values), len(entries)))
+    for number, visit in enumerate(stage.setting.visits):
+        if not visit.is_baseline:
+            columns = information[number][:, entries] * sizes
+            gram += sizes[:, None] * columns[entries]
+            score += sizes * point.fits[number].gradient[entries]
+            shared[visits[number].places] += visits[number].slopes.T @ columns
+    taken, pulled = integrated(stage, point, visits, stage.moving, shared[stage.moving])
+    strengths, directions = linalg.eigh(gram - taken)
+    strengths = np.maximum(strengths, 0)
+    squares = np.sum(((score - pulled) @ directions) ** 2 / (1 + strengths))
+    rows = flattened(fit.misfit for fit in point.fits)
+    lines = flattened(block.lines for blocks in stage.blocks for block in blocks)
+    return Misfit(
+        float(rows.mean()),
+        float(squares),
+        float(np.sum(strengths / (1 + strengths))),
+        float(np.sqrt(max(np.sum(rows - 1) / lines.sum(), 0.0))),
+    )

@@ -1,0 +1,89 @@
+"""What a spectral fit may claim, and the reasons to doubt it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._errors import Caveat
+from .._findings.survey import Survey
+from .._findings.verdict import verdict_by_chance
+from .._formulations.spectral import Settled, SpectralTask
+from .._formulations.spectral.nonlinearity import dependence_of
+
+_GROSS = 0.5  # error of a typical band's spectrum, at which the model is not this structure's
+_LEFT_OVER = 0.25  # what remains in the modes, against what the named changes explain
+_NOTABLE = 0.05  # the loss in a typical part that the remainder must at least amount to
+_BLIND = 0.5  # the loss that a record must be able to show in most parts, to clear them
+_MANY = 5  # changed parts, which are more likely errors of the drawings than damage
+
+
+class Judgement(NamedTuple):
+    verdict: str
+    advice: str
+    caveats: list[Caveat]
+
+
+def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> Judgement:
+    verdict, _ = verdict_by_chance(changed, bool(survey.selected.any()), ())
+    caveats, has_baseline = [], fit.stage.setting.has_baseline
+    values = np.where(survey.selected, survey.mean, 0.0)
+    parts = [k for k, part in enumerate(task.structure.parts) if part.is_stiffness]
+    explained = survey.dispersion * values @ survey.gram @ values
+    notable = survey.dispersion * _NOTABLE**2 * np.median(np.diag(survey.gram)[parts])
+
+    shift = _new_nonlinearity(task, fit, caveats)
+    if not has_baseline and np.sum(survey.selected) >= _MANY:
+        message = (
+            "Many parts differ from the model, as in most structures from the day they were built. "
+            "To find damage, give a record of the sound structure as the baseline."
+        )
+        caveats.append(Caveat("no_baseline", message))
+    if fit.misfit.error > _GROSS:
+        advice = (
+            "The model's spectra do not fit the record's. Check the sensors' places, directions "
+            "and signs, and the model's units; or narrow the band under [spectral]."
+        )
+    elif shift > _LEFT_OVER * _frequency_shift(fit, values):
+        advice = (
+            "The structure is not linear. Name the points where a gap or friction may act, and "
+            "use --method filter."
+        )
+    elif fit.misfit.excess > max(_LEFT_OVER * explained, notable):
+        advice = "The modes differ in a way that no part explains. " + (
+            "Check that the sensors are where they were, and add parts for masses and supports."
+            if has_baseline
+            else "Give a record of the sound structure as the baseline, or improve the model."
+        )
+    elif verdict == "unchanged" and np.median(survey.detectable[parts]) > _BLIND:
+        advice = (
+            f"It would not show a loss of {_BLIND:.0%} in most parts. dtwin plan says which "
+            "sensors and what length would."
+        )
+        return Judgement("undecided", advice, caveats)
+    else:
+        advice = "A longer record would tell; for a uniform change, one at a known temperature."
+        return Judgement(verdict, advice * (verdict == "undecided"), caveats)
+    return Judgement("unexplained", advice, caveats)
+
+
+def _new_nonlinearity(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -> float:
+    """How much further than in the baseline a frequency moves with its amplitude."""
+    setting, shifts = fit.stage.setting, {True: 0.0, False: 0.0}
+    for recording, visit, modal in zip(task.recordings, setting.visits, fit.point.modals, strict=True):
+        if task.structure.order == 2 and (found := dependence_of(visit.lines, modal, setting.top)):
+            shifts[visit.is_baseline] = max(shifts[visit.is_baseline], abs(found.shift))
+            message = (
+                f"{recording.series.source} is clearly nonlinear: the frequency of mode "
+                f"{found.mode} {'rises' if found.shift > 0 else 'falls'} by about "
+                f"{abs(found.shift):.1%} from small to large motion, which can pass for a change "
+                "of stiffness. Compare records of like amplitude, or use --method filter."
+            )
+            caveats.append(Caveat("nonlinear", message))
+    return max(shifts[False] - 2 * shifts[True], 0.0)
+
+
+def _frequency_shift(fit: Settled, values: np.ndarray) -> float:
+    """The largest that these changes cause, as a share of the frequency."""
+    modes = fit.point.modes[-1]
+    by_part = modes.slopes(fit.stage.setting.rows)[0]
+    return float(np.abs(fit.stage.changes.growth @ values @ by_part).max() / 2)
