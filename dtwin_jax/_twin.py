@@ -12,8 +12,8 @@ from jaxtyping import ArrayLike, Float
 from ._candidates.offsets import OFFSET
 from ._compute import double_precision
 from ._errors import Caveat, whole_number
-from ._findings import Estimate, Findings, Rung, meaning, printout, schema, summaries
-from ._model import Model, physics_of, tables_of, units_of
+from ._findings import Estimate, Findings, Rung, meaning, printout, schema, summaries, surveying
+from ._model import Model, physics_of, structure_of, tables_of, units_of, with_parts
 from ._storage import write_archive
 from ._system.function import function_of
 from ._terms import latex
@@ -62,7 +62,28 @@ class Twin:
     @property
     def parameters(self) -> dict[str, dict[str, float]]:
         """`nominal`, `change`, `sd` and `pip` of each number of the nominal model that moved."""
-        return meaning.parameters(self._findings)
+        survey = self._findings.survey
+        return surveying.parameters(survey) if survey else meaning.parameters(self._findings)
+
+    @property
+    def parts(self) -> dict[str, dict[str, float]]:
+        """From the spectral method: every part, as in `parameters`, and its `detectable` change."""
+        return surveying.as_dict(self._findings.survey)["parts"]
+
+    @property
+    def groups(self) -> list[dict[str, Any]]:
+        """Changed `parts` that the sensors cannot tell apart, and the `pip` that it is one."""
+        return surveying.as_dict(self._findings.survey)["groups"]
+
+    @property
+    def modes(self) -> list[dict[str, Any]]:
+        """From the spectral method: each mode's `frequency` in Hz, `damping` and `shape`."""
+        return surveying.as_dict(self._findings.survey)["modes"]
+
+    @property
+    def temperature(self) -> dict[str, float]:
+        """From the spectral method: its `effect` on all stiffness, and that `per_degree`."""
+        return surveying.as_dict(self._findings.survey)["temperature"]
 
     @property
     def as_built(self) -> dict[str, dict[str, float]]:
@@ -130,6 +151,8 @@ class Twin:
 
     def to_model(self) -> Model:
         """The updated equations as a model, to serve as the nominal one of a later update."""
+        if (survey := self._findings.survey) and structure_of(self.nominal):
+            return with_parts(self.nominal, survey.values)
         return Model({**tables_of(self.nominal), "equations": self.equations})
 
     def to_function(self) -> Callable[..., Any]:
@@ -137,7 +160,7 @@ class Twin:
 
         `inputs` is a sequence, a mapping, or a function of time that gives either.
         """
-        return function_of(self.to_model())
+        return function_of(Model({**tables_of(self.nominal), "equations": self.equations}))
 
     def to_sympy(self) -> dict[str, sympy.Eq]:
         """The updated equations. A derivative is a symbol whose name ends in primes."""

@@ -21,9 +21,10 @@ from ._formulations import METHODS
 from ._formulations.common import preferences_of
 from ._formulations.task import SETTINGS, task_of
 from ._library import Library
-from ._model import Model
+from ._model import Model, checked_model
 from ._observations import Source
 from ._sampler import Prior, checked_prior, sample
+from ._survey import SPECTRAL, checked_task, chosen, surveyed
 from ._twin import Twin
 
 
@@ -32,7 +33,7 @@ def update(
     nominal: Model,
     records: Source | Sequence[Source],
     *,
-    method: str = "filter",
+    method: str | None = None,
     library: Library | None = None,
     sensor_noise: Mapping[str, float] | None = None,
     input_noise: Mapping[str, float] | None = None,
@@ -55,14 +56,22 @@ def update(
     the sweeps of each chain, of which the first sixth are burn-in. `progress` is told each stage.
     A `fleet`, or its file, gives the prior of what scatters in it, and the course of a damage.
     With a `baseline` (records of the sound machine, or their twin from the same model and library),
-    changes count from the machine as it was then.
+    changes count from the machine as it was then. Without a `method`, structures, fields and large
+    linear models without inputs go to `spectral`, and all else to `filter`.
     """
-    formulate = METHODS[one_of(method, METHODS, "method")]
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     seed = whole_number(seed, "seed", 0)
     prior = checked_prior(prior, draws, draws // 6, chains, seed)
     stated = sensor_noise, input_noise, diffusion, input_shape, substeps
     settings: dict[str, Any] = dict(zip(SETTINGS, stated, strict=True))
+    of_filter = {**settings, "library": library, "fleet": fleet}
+    run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
+    if method is None:
+        method, records, baseline = chosen(checked_model(nominal), records, baseline, rate, of_filter)
+    if one_of(method, [*METHODS, SPECTRAL], "method") == SPECTRAL:
+        spectral = checked_task(checked_model(nominal), records, baseline, rate, of_filter)
+        return Twin(surveyed(spectral, prior, run, seed, progress or (lambda stage: None)))
+    formulate = METHODS[method]
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
     base = findings_of(baseline)
     if base is None and baseline is not None:
@@ -83,7 +92,6 @@ def update(
     if base is not None:
         formulated.parts = relative(formulated.parts, base)
     task.progress("sampling")
-    run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
     posteriors = []
     for parts in (formulated.parts, formulated.diffusion_parts):
         preferences = [preferences_of(part.constraints, prior.standardize) for part in parts]

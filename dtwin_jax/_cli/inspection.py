@@ -81,7 +81,7 @@ def update(
     report: Report = None,
     rate: Rate = None,
     seed: Seed = 0,
-    method: Method = "filter",
+    method: Method = None,
     fleet: FleetFile = None,
 ) -> None:
     """Find what has changed, from one or more records of one inspection."""

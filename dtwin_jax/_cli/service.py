@@ -47,7 +47,7 @@ def track(
     report: Report = None,
     rate: Rate = None,
     seed: Seed = 0,
-    method: Method = "filter",
+    method: Method = None,
     fleet: FleetFile = None,
 ) -> None:
     """Follow a machine over its inspections, one per record."""
@@ -78,7 +78,7 @@ def fleet(
     as_json: Json = False,
     rate: Rate = None,
     seed: Seed = 0,
-    method: Method = "filter",
+    method: Method = None,
 ) -> None:
     """Learn from other machines of the type, as a prior for update and track."""
     check_outputs([saved], [model, *records])

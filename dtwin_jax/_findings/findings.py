@@ -14,6 +14,7 @@ from .._model import Model
 from .._pace.posterior import Course
 from .._surroundings import Colour, Fault, Load
 from .._system import DiffusionTerm
+from .survey import Survey
 
 Z95 = 1.959964
 
@@ -66,6 +67,9 @@ class Findings:
     # With a baseline, `nominal` is the machine as it was then, and this is how that differed from
     # the user's model, in the form of `parameters`.
     as_built: Mapping[str, Mapping[str, float]] | None = None
+    # From the spectral method. `nominal` is then the user's model also with a baseline, and `terms`
+    # hold all by which the structure differs from it.
+    survey: Survey | None = None
 
     @property
     def coefficients(self) -> Float[np.ndarray, " term"]:

@@ -14,9 +14,10 @@ from .._candidates.offsets import OFFSET
 from .._errors import Caveat
 from .._model import units_of
 from .._terms import show_sum
-from . import summaries
+from . import summaries, surveying
 from .findings import Findings
 from .meaning import label, number, parameters, plus_minus, statements, unit_of, verdict
+from .survey import Survey
 
 _WORTH_SHOWING = 0.05
 _SHORT_STORY = 0.99  # share of the full perturbation's effect
@@ -111,7 +112,22 @@ def warning_lines(caveats: Iterable[Caveat]) -> list[str]:
     return [textwrap.fill(f"Warning {caveat}", 100, subsequent_indent="  ") for caveat in caveats]
 
 
+def _survey_text(found: Findings, survey: Survey) -> str:
+    changes = surveying.part_rows(survey) if found.verdict != "unexplained" else []
+    sections = [
+        [verdict(found), *(f"  {line}" for line in surveying.statements(survey))],
+        [f"  {equation}" for equation in surveying.field_equation(found.nominal, survey)],
+        table(changes) if len(changes) > 1 else [],
+        table(surveying.mode_rows(survey)) if found.verdict != "unexplained" else [],
+        [*surveying.surroundings(found), *surveying.notes(survey)],
+        warning_lines(found.caveats),
+    ]
+    return page_of(sections)
+
+
 def as_text(found: Findings) -> str:
+    if found.survey:
+        return _survey_text(found, found.survey)
     short, lead = short_story(found)
     story = [f"  {line}" for line in statements(short)]
     terms, ladder = term_rows(found), ladder_rows(found)
@@ -180,7 +196,8 @@ def as_dict(found: Findings) -> dict[str, Any]:
         "diffusion": dict(found.diffusion),
         "sensor_noise": dict(found.sensor_noise),
         "warnings": [vars(caveat).copy() for caveat in found.caveats],
-        "parameters": parameters(found),
+        "parameters": surveying.parameters(found.survey) if found.survey else parameters(found),
+        **surveying.as_dict(found.survey),
         "as_built": {name: dict(move) for name, move in (found.as_built or {}).items()},
         "measurement": [fault.to_dict() for fault in found.measurement],
         "loads": [load.to_dict() for load in found.loads],

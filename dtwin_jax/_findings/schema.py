@@ -15,6 +15,7 @@ from .._surroundings import Colour, Fault, Load, white_loads
 from .._system import DiffusionTerm
 from .._terms import show
 from .findings import Findings
+from .survey import Survey
 from .verdict import VERDICTS, verdict_by_chance
 
 # Keys are stored under these names whatever a field is called, so none may be renamed here.
@@ -80,6 +81,7 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
         "colour": Colour.none(len(content["nominal"]["equations"]))._asdict(),
         "feedback": False,
         "as_built": None,
+        "survey": None,
     }
 
 
@@ -94,6 +96,7 @@ def packed(found: Findings) -> dict[str, Any]:
             for row in getattr(found, key)
         ]
     content["courses"] = {name: course.packed() for name, course in found.courses.items()}
+    content["survey"] = found.survey and found.survey.packed()
     content["colour"] = {key: getattr(found.colour, key) for key in _COLOUR}
     return {"nominal": tables_of(found.nominal), **content}
 
@@ -134,6 +137,7 @@ def unpacked(content: Mapping[str, Any]) -> Findings:
         caveats=table("caveats", Caveat),
         measurement=table("measurement", Fault),
         loads=table("loads", Load),
+        survey=content["survey"] and Survey.unpacked(content["survey"]),
         colour=Colour(**{key: content["colour"][key] for key in _COLOUR}),
         courses=unpacked_courses(nominal, content["courses"]),
         **{key: content[key] for key in (*_PLAIN, *_ARRAYS)},

@@ -224,6 +224,14 @@ def tables_of(model: Model) -> dict[str, Any]:
     return {**model._tables, **own, "inputs": list(model.inputs), "columns": columns}
 
 
+def with_parts(model: Model, values: Mapping[str, float]) -> Model:
+    """A structure or a field whose parts have these values."""
+    tables = tables_of(model)
+    if "domain" in tables:
+        return Model({**tables, "domain": {**tables["domain"], "values": dict(values)}})
+    return Model({**tables, "parameters": {**model.parameters, **values}})
+
+
 def _table(table: Any, title: str) -> dict[str, Any]:
     if table is not None and not isinstance(table, Mapping):
         raise InputError(f"{title} must be a table (a dict) of names and values, not {table!r}.")

@@ -1,0 +1,79 @@
+"""When the spectral method suits, and what it cannot be given."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._findings import findings_of
+from .._formulations.spectral import SpectralTask, setting_of, spectral_task
+from .._model import Model, physics_of, structure_of, tables_of
+from .._observations import Source, prepared
+from .._structure import lowest_modes
+
+SPECTRAL = "spectral"
+# Coordinates. From here on the filter takes minutes under an unknown load, and has too many
+# look-alike terms to choose from.
+_LARGE = 5
+_PERIODS = 100  # of the first mode; at 2% damping its resonance is then four lines wide
+_OF_THE_FILTER = ("library", "unknowns", "filter", "measurement", "loads")
+
+
+def listed(records: Any) -> list[Any]:
+    if records is None:
+        return []
+    return list(records) if isinstance(records, (list, tuple)) else [records]
+
+
+def may_suit(model: Model, options: Mapping[str, Any]) -> bool:
+    """Judged without the records. Whoever sets an option of the filter wants the filter."""
+    tables, modal = tables_of(model), physics_of(model).modal
+    if any(value is not None for value in options.values()) or any(map(tables.get, _OF_THE_FILTER)):
+        return False
+    if modal and structure_of(model):
+        return not modal.sites
+    return "spectral" in tables or (len(model.equations) >= _LARGE and not model.inputs)
+
+
+def chosen(
+    model: Model, records: Any, baseline: Any, rate: float | None, options: Mapping[str, Any]
+) -> tuple[str, Any, Any]:
+    """The method, and the records and the baseline, as read if they had to be."""
+    if not may_suit(model, options):
+        return "filter", records, baseline
+    if structure_of(model) or "spectral" in tables_of(model):
+        return SPECTRAL, records, baseline
+    if findings_of(baseline) is not None:
+        return "filter", records, baseline
+    read = [[prepared(model, source, rate) for source in listed(each)] for each in (records, baseline)]
+    try:
+        task = checked_task(model, read[0], read[1] or None, None, {})
+        setting = setting_of(task.structure, task.sensors, task.recordings, None, [])
+    except InputError:
+        return "filter", read[0], read[1] or None
+    first = lowest_modes(task.structure)[0][0] ** (1 / task.structure.order) / (2 * np.pi)
+    long = all(visit.lines.duration * first >= _PERIODS for visit in setting.visits)
+    return SPECTRAL if long else "filter", read[0], read[1] or None
+
+
+def checked_task(
+    model: Model,
+    records: Source | Sequence[Source],
+    baseline: Any,
+    rate: float | None,
+    options: Mapping[str, Any],
+) -> SpectralTask:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(
+            f"The spectral method takes no {', '.join(given)}: it weighs the model's parts, and "
+            'fits noise and loads itself. Leave it out, or use method="filter".'
+        )
+    if any(map(findings_of, listed(baseline))):
+        raise InputError(
+            "The spectral method fits the baseline together with the record. Give the baseline's "
+            "records, and not its twin."
+        )
+    if not listed(records) or (baseline is not None and not listed(baseline)):
+        raise InputError("The list of records is empty. Give at least one.")
+    return spectral_task(model, listed(records), listed(baseline), rate)
