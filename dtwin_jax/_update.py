@@ -61,16 +61,16 @@ def update(
     """
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     seed = whole_number(seed, "seed", 0)
-    prior = checked_prior(prior, draws, draws // 6, chains, seed)
+    given_prior, prior = prior, checked_prior(prior, draws, draws // 6, chains, seed)
     stated = sensor_noise, input_noise, diffusion, input_shape, substeps
     settings: dict[str, Any] = dict(zip(SETTINGS, stated, strict=True))
-    of_filter = {**settings, "library": library, "fleet": fleet}
+    of_filter = {**settings, "library": library, "fleet": fleet, "prior": given_prior}
     run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
     if method is None:
         method, records, baseline = chosen(checked_model(nominal), records, baseline, rate, of_filter)
     if one_of(method, [*METHODS, SPECTRAL], "method") == SPECTRAL:
         spectral = checked_task(checked_model(nominal), records, baseline, rate, of_filter)
-        return Twin(surveyed(spectral, prior, run, seed, progress or (lambda stage: None)))
+        return Twin(surveyed(spectral, run, seed, progress or (lambda stage: None)))
     formulate = METHODS[method]
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
     base = findings_of(baseline)

@@ -11,7 +11,7 @@ from .._findings.assemble import point_estimate
 from .._findings.survey import Survey
 from .._formulations.spectral import SLAB, Settled, SpectralTask
 from .._model import layout_of
-from .._sampler import Posterior, Prior
+from .._sampler import Posterior
 from .._surroundings import Colour, Load
 from . import estimates, parts
 from .equations import motion, terms_of
@@ -22,11 +22,11 @@ _STEP = 0.5  # radians of the fastest mode in one step of a simulation
 
 
 def assemble(
-    task: SpectralTask, fit: Settled, posterior: Posterior, prior: Prior, caveats: list[Caveat], seed: int
+    task: SpectralTask, fit: Settled, posterior: Posterior, caveats: list[Caveat], seed: int
 ) -> Findings:
-    draws = posterior.coefficients.reshape(-1, len(fit.stage.changes.names))
-    changed, covariance = float(draws.any(axis=1).mean()), estimates.modal_covariance(fit)
-    survey = _survey(task, fit, draws, covariance, prior)
+    draws, count = np.concatenate(posterior.coefficients), len(fit.stage.changes.names)
+    changed, covariance = float(draws[:, :count].any(axis=1).mean()), estimates.modal_covariance(fit)
+    survey = _survey(task, fit, draws, covariance)
     verdict, advice, doubts = judged(task, fit, survey, changed)
     if verdict == "unexplained":  # no sizes are claimed
         survey = dataclasses.replace(survey, selected=np.zeros_like(survey.selected), groups=[])
@@ -87,12 +87,13 @@ def assemble(
 def _survey(
     task: SpectralTask,
     fit: Settled,
-    draws: Float[np.ndarray, "draw change"],
+    draws: Float[np.ndarray, "draw column"],
     covariance: np.ndarray,
-    prior: Prior,
 ) -> Survey:
     changes, own, values = fit.stage.changes, task.structure.parts, point_estimate(draws)
-    selected, (mean, sd) = values != 0, SLAB * parts.sizes(fit.part, draws, values)
+    count, held = len(changes.names), values != 0
+    selected, (mean, sd) = held[:count], SLAB * parts.sizes(fit.part, draws, values)[:, :count]
+    gram, moment = parts.alone(fit.part, held & (np.arange(len(held)) >= count))
     members = [np.flatnonzero(column).tolist() for column in changes.growth.T]
     built, level = estimates.built_values(task, fit)[0], fit.stage.setting.level
     units = np.array([value if p.nominal else level * p.unit for p, value in zip(own, built, strict=True)])
@@ -107,14 +108,14 @@ def _survey(
         nominal=np.concatenate([built * [part.nominal != 0 for part in own], families]),
         unit=np.concatenate([units, families]),
         selected=selected,
-        pip=(draws != 0).mean(axis=0),
+        pip=(draws[:, :count] != 0).mean(axis=0),
         mean=mean,
         sd=sd,
-        detectable=SLAB * parts.detectable(fit.part, selected, prior),
-        cost=fit.part.constraints.cost,
-        gram=np.asarray(fit.part.problem.gram) / SLAB**2,
-        moment=np.asarray(fit.part.problem.moment) / SLAB,
-        groups=parts.groups(fit.part, draws, selected),
+        detectable=SLAB * parts.detectable(fit.part, held)[:count],
+        cost=fit.part.constraints.cost[:count],
+        gram=gram[:count, :count] / SLAB**2,
+        moment=moment[:count] / SLAB,
+        groups=parts.groups(fit.part, draws, held, count),
         values={part.name: value for part, value in zip(own, updated.tolist(), strict=True)},
         modes=estimates.modes(task, fit, covariance),
         weather=estimates.weather(fit),

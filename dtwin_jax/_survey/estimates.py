@@ -72,7 +72,7 @@ def faults(task: SpectralTask, fit: Settled, covariance: np.ndarray) -> list[Fau
             pair, signs = own[[sensor, middle]], np.array([1, -1])
             mean = values[sensor] - values[middle]
             sd = np.sqrt(signs @ covariance[np.ix_(pair, pair)] @ signs)
-            if (pip := float(_chance(mean, sd, usual))) > 0.95:
+            if (pip := float(_chance(mean, sd, usual))) > 0.95 and abs(mean) > usual / 5:
                 size = (np.expm1(mean), sd) if kind == "gain" else np.divide((mean, sd), setting.top)
                 names = sensors.names[sensor], sensors.channels[sensor]
                 found.append(Fault(*names, kind, pip, float(size[0]), float(size[1])))

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 from .._findings import Z95
 from .._findings.survey import Group
 from .._formulations.common import Part
-from .._sampler import Prior
+from .._formulations.spectral import SLAB
 
 _FEW_DRAWS = 40
 _RIVAL = 6.0  # of the sum of squares, which is a likelihood ratio of 20
@@ -15,17 +15,17 @@ _Z90 = 1.2816
 
 
 def alone(
-    part: Part, held: Bool[np.ndarray, " change"]
-) -> tuple[Float[np.ndarray, "change change"], Float[np.ndarray, " change"]]:
+    part: Part, held: Bool[np.ndarray, " column"]
+) -> tuple[Float[np.ndarray, "column column"], Float[np.ndarray, " column"]]:
     """The Gram matrix and the moment, with the `held` changes integrated out."""
     gram, moment = np.asarray(part.problem.gram), np.asarray(part.problem.moment)
-    fits = np.linalg.solve(gram[np.ix_(held, held)] + 0.01 * np.eye(held.sum()), gram[held])
+    fits = np.linalg.solve(gram[np.ix_(held, held)] + SLAB**2 * np.eye(held.sum()), gram[held])
     return gram - gram[:, held] @ fits, moment - moment[held] @ fits
 
 
 def sizes(
-    part: Part, draws: Float[np.ndarray, "draw change"], values: Float[np.ndarray, " change"]
-) -> Float[np.ndarray, "2 change"]:
+    part: Part, draws: Float[np.ndarray, "draw column"], values: Float[np.ndarray, " column"]
+) -> Float[np.ndarray, "2 column"]:
     """Mean and deviation, from the draws that hold a change, or else from adding it."""
     gram, moment = alone(part, values != 0)
     precision = np.diag(gram).clip(0) + 1
@@ -37,16 +37,14 @@ def sizes(
     return table
 
 
-def detectable(part: Part, selected: Bool[np.ndarray, " change"], prior: Prior) -> np.ndarray:
+def detectable(part: Part, selected: Bool[np.ndarray, " column"]) -> np.ndarray:
     """The change of each that reaches a probability of 0.95 in nine records of ten."""
     given, count = part.constraints, len(selected)
     precision = np.diag(alone(part, selected)[0]).copy()
     for column in np.flatnonzero(selected):
         precision[column] = alone(part, selected & (np.arange(count) != column))[0][column, column]
     error = np.maximum(precision, 1e-12) ** -0.5
-    odds = prior.inclusion_successes / (prior.inclusion_failures + count - 1)
-    odds *= np.exp(-given.cost) / given.mean_weight
-    size = 5 * error
+    odds, size = np.exp(-given.cost), 5 * error
     for _ in range(3):  # the evidence is exp(z^2 / 2) times this, under a Cauchy slab
         occam = np.sqrt(2 / np.pi) * error / (1 + size**2)
         size = error * np.sqrt(2 * np.log(np.maximum(19 / (odds * occam), 19)))
@@ -54,18 +52,22 @@ def detectable(part: Part, selected: Bool[np.ndarray, " change"], prior: Prior) 
 
 
 def groups(
-    part: Part, draws: Float[np.ndarray, "draw change"], selected: Bool[np.ndarray, " change"]
+    part: Part, draws: Float[np.ndarray, "draw column"], selected: Bool[np.ndarray, " column"], count: int
 ) -> list[Group]:
-    """Each selected change with those that fit nearly as well in its place, if there are any."""
+    """Each selected change with those that fit nearly as well in its place, if there are any.
+
+    The first `count` columns are changes.
+    """
     included, found = draws != 0, []
-    for column in np.flatnonzero(selected).tolist():
+    for column in np.flatnonzero(selected[:count]).tolist():
         gram, moment = alone(part, selected & (np.arange(len(selected)) != column))
-        precision = np.diag(gram).clip(0) + 0.01
+        precision = np.diag(gram).clip(0) + SLAB**2
         gains, absent = moment**2 / precision, ~included[:, column]
         # A rival that would have to lose more than all it has is none.
-        rivals = (gains > gains[column] - _RIVAL) & (moment / precision > -10)
+        rivals = (gains > gains[column] - _RIVAL) & (moment / precision > -1 / SLAB)
         rivals |= included[absent].sum(axis=0) > max(_WORTH_NAMING * len(draws), 0.1 * absent.sum())
         rivals &= ~selected & (gram[column] ** 2 > 0.5 * precision * precision[column])
+        rivals[count:] = False
         if rivals.any():
             members = [column, *np.flatnonzero(rivals).tolist()]
             members.sort(key=lambda member: -included[:, member].mean())

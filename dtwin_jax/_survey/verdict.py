@@ -6,10 +6,10 @@ import numpy as np
 
 from .._errors import Caveat
 from .._findings.survey import Survey
-from .._findings.verdict import verdict_by_chance
 from .._formulations.spectral import Settled, SpectralTask
 from .._formulations.spectral.nonlinearity import dependence_of
 
+_SURE, _PRIOR = 0.95, 1 / 3  # probabilities of a change; below the prior, the record speaks against
 _GROSS = 0.5  # error of a typical band's spectrum, at which the model is not this structure's
 _LEFT_OVER = 0.25  # what remains in the modes, against what the named changes explain
 _NOTABLE = 0.05  # the loss in a typical part that the remainder must at least amount to
@@ -24,7 +24,8 @@ class Judgement(NamedTuple):
 
 
 def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> Judgement:
-    verdict, _ = verdict_by_chance(changed, bool(survey.selected.any()), ())
+    sure = changed >= _SURE and survey.selected.any()
+    verdict = "changed" if sure else "unchanged" if changed < _PRIOR else "undecided"
     caveats, has_baseline = [], fit.stage.setting.has_baseline
     values = np.where(survey.selected, survey.mean, 0.0)
     parts = [k for k, part in enumerate(task.structure.parts) if part.is_stiffness]

@@ -1,5 +1,6 @@
 """Fisher scoring of all records at once, damped as Levenberg and Marquardt do."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from .unknowns import Unknowns, driven_places, flattened
 
 _FIRST_DAMPING = 10.0  # a step of one reach then costs five nats
 
+Information = list[Float[np.ndarray, "modal modal"]]  # of each visit
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -26,15 +29,15 @@ class Stage:
     changes: Changes
     unknowns: Unknowns
     blocks: Sequence[Sequence[Bands]]  # of each visit
-    change_sd: Float[np.ndarray, " change"]
+    competing_sd: Float[np.ndarray, " column"]
     discrepancy_sd: float = 0.0
     dispersion: float = 1.0  # by which the likelihood is tempered
 
-    @property
+    @functools.cached_property
     def precision(self) -> Float[np.ndarray, "unknown unknown"]:
         precision, unknowns = self.unknowns.belief.precision.copy(), self.unknowns
         for places, sd in (
-            (unknowns.change, self.change_sd),
+            (unknowns.competing, self.competing_sd),
             (unknowns.discrepancy, self.discrepancy_sd),
         ):
             precision[places, places] = np.where(sd, sd, np.inf) ** -2.0
@@ -112,8 +115,10 @@ def _direct(stage: Stage, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """The unknowns that are simply added: which, to which entry of `Modal`, and with what weight."""
     unknowns, places = stage.unknowns, stage.unknowns.places
     ones, count = np.ones(len(places.log_square)), len(unknowns.discrepancy)
+    later = float(not stage.setting.visits[number].is_baseline)
     links = [
         (unknowns.gain, places.log_gain, np.ones(len(unknowns.gain))),
+        (unknowns.drift, places.log_gain[: len(unknowns.drift)], np.full(len(unknowns.drift), later)),
         (np.full(len(ones), unknowns.warmth[number]), places.log_square, ones),
         (unknowns.own[number], unknowns.free, np.ones(len(unknowns.free))),
         (
@@ -137,14 +142,14 @@ def _modal(stage: Stage, number: int, values: np.ndarray, modes: Modes) -> np.nd
     return flat
 
 
-def modal_information(stage: Stage, point: Point) -> list[Float[np.ndarray, "modal modal"]]:
+def modal_information(stage: Stage, point: Point) -> Information:
     return [
         np.sum([information_of(modal, stage.setting.sensing, block) for block in blocks], axis=0)
         for modal, blocks in zip(point.modals, stage.blocks, strict=True)
     ]
 
 
-def linearised(stage: Stage, point: Point, information: Sequence[np.ndarray]) -> list[Linearised]:
+def linearised(stage: Stage, point: Point, information: Information) -> list[Linearised]:
     setting, places, results = stage.setting, stage.unknowns.places, []
     for number, (modes, fit) in enumerate(zip(point.modes, point.fits, strict=True)):
         by_squares, by_rows = modes.slopes(np.vstack([setting.rows, modes.forces.T]))
@@ -176,8 +181,13 @@ def summed(stage: Stage, visits: Sequence[Linearised]) -> tuple[np.ndarray, np.n
     return gradient / stage.dispersion, information / stage.dispersion
 
 
-def fitted(stage: Stage, start: Point, tolerance: float, most: int) -> Point:
-    """Stops when a step gains less than `tolerance` nats, or after `most` steps."""
+def fitted(
+    stage: Stage, start: Point, tolerance: float, most: int, known: Information | None = None
+) -> tuple[Point, Information]:
+    """Stops when a step would gain less than `tolerance` nats, or after `most` steps.
+
+    The information, as it is `known` and as it is returned, is that of a point nearby.
+    """
     belief, precision, moving = stage.unknowns.belief, stage.precision, stage.moving
 
     def cost(point: Point) -> float:
@@ -185,7 +195,7 @@ def fitted(stage: Stage, start: Point, tolerance: float, most: int) -> Point:
         return sum(fit.deviance for fit in point.fits) / stage.dispersion + off @ precision @ off / 2
 
     point, damping = moved(stage, start, start.values), _FIRST_DAMPING
-    information, stale = modal_information(stage, point), False
+    information, stale = known or modal_information(stage, point), False
     for _ in range(most):
         gradient, curvature = summed(stage, linearised(stage, point, information))
         gradient = (gradient + precision @ (point.values - belief.mean))[moving]
@@ -210,7 +220,7 @@ def fitted(stage: Stage, start: Point, tolerance: float, most: int) -> Point:
         # The information changes slowly, and costs more than all else in a step.
         stale = not stale and abs(gain / hoped - 1) < 0.4
         information = information if stale else modal_information(stage, point)
-    return point
+    return point, information
 
 
 def integrated(

@@ -10,7 +10,6 @@ from .fit import Linearised, Point, Stage, integrated
 from .unknowns import flattened
 
 _STRAY = 0.1  # how far a shape or an eigenvalue might stray; less informed ones are not counted
-_FEW = 4.0  # degrees of freedom that vouch for a dispersion of 1, since a few alone scatter widely
 
 
 class Misfit(NamedTuple):
@@ -23,13 +22,16 @@ class Misfit(NamedTuple):
 
     @property
     def dispersion(self) -> float:
-        return max(1.0, self.of_rows, (self.of_modes + _FEW) / (self.freedom + _FEW))
+        """The modes count only beyond one standard deviation of chance."""
+        return max(1.0, self.of_rows, self.of_modes / self._usual(1))
 
     @property
     def excess(self) -> float:
         """Of the modes' sum of squares, beyond five of its standard deviations."""
-        usual = self.freedom + 5 * np.sqrt(2 * self.freedom + _FEW)
-        return max(self.of_modes - max(self.of_rows, 1.0) * usual, 0.0)
+        return max(self.of_modes - max(self.of_rows, 1.0) * self._usual(5), 0.0)
+
+    def _usual(self, deviations: float) -> float:
+        return self.freedom + deviations * float(np.sqrt(2 * max(self.freedom, 1.0)))
 
 
 def misfit_of(

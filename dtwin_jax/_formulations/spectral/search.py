@@ -7,7 +7,7 @@ from scipy import linalg
 
 from .bands import Bands, banded, even_edges, resonant_edges
 from .changes import Changes
-from .fit import Point, Stage, fitted, linearised, modal_information, marginal, point_at
+from .fit import Information, Point, Stage, fitted, linearised, marginal, point_at
 from .likelihood import Modal
 from .setting import Setting, Visit
 from .unknowns import unknowns_of
@@ -19,7 +19,7 @@ _PART_SD, _FAMILY_SD = 0.2, 1.0
 _DISCREPANCIES = (0.0, 0.003, 0.01, 0.03, 0.1)
 
 
-def dense_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Point]:
+def dense_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Point, Information]:
     changes = Changes.of(setting.structure)
     unknowns = unknowns_of(setting, changes, temperature_effect)
     values = unknowns.belief.mean.copy()
@@ -29,19 +29,20 @@ def dense_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Point
     values[unknowns.change[changes.uniform(setting.structure)]] = common - 1
     values[unknowns.warmth] = np.log(factors / np.where(later, common, 1.0))
     sd = np.where(np.arange(len(changes.names)) < len(changes.growth), _PART_SD, _FAMILY_SD)
+    sd = np.concatenate([sd, np.full(len(unknowns.drift), _PART_SD)])
     stage, point = Stage(setting, changes, unknowns, [], sd), None
     for width, most in _COARSE:
         blocks = [_coarse(setting, visit, width, most) for visit in setting.visits]
         stage = dataclasses.replace(stage, blocks=blocks)
         point = point or point_at(stage, values, [setting.start] * len(blocks))
-        point = fitted(stage, point, tolerance=2.0, most=20)
+        point, _ = fitted(stage, point, tolerance=10.0, most=20)
     assert point is not None
-    for tolerance in (10.0, 1.0):
+    for tolerance in (30.0, 3.0):
         stage = with_fine_bands(stage, point)
-        point = fitted(stage, point, tolerance, most=30)
-        scale = _discrepancy(stage, point)
+        point, information = fitted(stage, point, tolerance, most=30)
+        scale = _discrepancy(stage, point, information)
         stage = dataclasses.replace(stage, discrepancy_sd=max(scale, stage.discrepancy_sd))
-    return stage, point
+    return stage, point, information
 
 
 def _coarse(setting: Setting, visit: Visit, width: float, most: float) -> list[Bands]:
@@ -62,7 +63,7 @@ def with_fine_bands(stage: Stage, point: Point) -> Stage:
     return dataclasses.replace(stage, blocks=blocks)
 
 
-def _discrepancy(stage: Stage, point: Point) -> float:
+def _discrepancy(stage: Stage, point: Point, information: Information) -> float:
     """By what share the modes differ from any that the parts can give, judged by the evidence.
 
     That difference is the same in the baseline, and must not pass for a change.
@@ -70,7 +71,7 @@ def _discrepancy(stage: Stage, point: Point) -> float:
     if not stage.setting.has_baseline:
         return 0.0
     places = stage.unknowns.discrepancy
-    gram, moment = marginal(stage, point, linearised(stage, point, modal_information(stage, point)), places)
+    gram, moment = marginal(stage, point, linearised(stage, point, information), places)
     sizes, directions = linalg.eigh(gram)
     sizes, squares = np.maximum(sizes, 0), (moment @ directions) ** 2
     evidence = [

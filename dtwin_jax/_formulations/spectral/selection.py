@@ -10,22 +10,25 @@ from scipy import linalg
 from ..._problem import RegressionProblem
 from ..._subsets import Constraints, best_of_each_size
 from ..common import Part
-from .changes import Changes
-from .fit import Linearised, Point, Stage, fitted, linearised, marginal, modal_information, moved, summed
+from .changes import ALL_STIFFNESS
+from .fit import Information, Linearised, Point, Stage, fitted, linearised, marginal, moved, summed
 from .misfit import Misfit, misfit_of
 
-SLAB = 0.1  # the usual size of a change, as a share of its part
+SLAB = 0.05  # the scale of a change, as a share of its part; the tails are Cauchy's
+# That some part has changed, and that a given sensor's gain has. A change then has a prior
+# probability of a third.
+_ODDS = 0.4
 _ROUNDS = 4
 # The errors' variance is known to be 1, which the sampler is told as this many rows that say so.
 _ROWS = 1e6
 # Without a measured force, a heavier structure is exactly a softer one. Few gain mass evenly, and
 # all soften with age, so the mass has a twentieth of the weight; it is still named as a rival.
-_EVEN_MASS = 3.0
+_EVEN_MASS = 20.0
 
 
 @dataclass(frozen=True)
 class Settled:
-    """The columns of `part` are the changes, in units of `SLAB`."""
+    """The columns of `part` are the changes and then the sensors' drifts, in units of `SLAB`."""
 
     stage: Stage
     point: Point
@@ -35,35 +38,45 @@ class Settled:
     misfit: Misfit
 
 
-def settled(dense: Stage, point: Point) -> Settled:
-    places, cost = dense.unknowns.change, costs_of(dense.changes, dense)
-    stage, chosen = dense, None
-    for rounds in range(_ROUNDS + 1):
-        information = modal_information(stage, point)
-        visits = linearised(stage, point, information)
-        misfit = misfit_of(dense, point, visits, information)
-        stage = dataclasses.replace(stage, dispersion=misfit.dispersion)
-        part = regression_of(*marginal(stage, point, visits, places), cost)
+def settled(dense: Stage, point: Point, information: Information) -> Settled:
+    stage, chosen, cost = dense, None, costs_of(dense)
+    visits, misfit, part = _regression(dense, stage, point, information, cost)
+    for _ in range(_ROUNDS):
         best = _most_probable(part)
-        if np.array_equal(best != 0, chosen) or rounds == _ROUNDS:
-            precision = (summed(stage, visits)[1] + stage.precision)[np.ix_(stage.moving, stage.moving)]
-            covariance = np.zeros((len(point.values), len(point.values)))
-            identity = np.eye(len(precision))
-            covariance[np.ix_(stage.moving, stage.moving)] = linalg.cho_solve(linalg.cho_factor(precision), identity)
-            return Settled(stage, point, visits, covariance, part, misfit)
+        if chosen is not None and np.array_equal(best != 0, chosen):
+            break
         chosen = best != 0
-        stage = dataclasses.replace(stage, change_sd=1.0 * chosen)
-        point = fitted(stage, _at(stage, point, visits, SLAB * best), tolerance=0.5, most=15)
-    raise AssertionError("the last round returns")
+        stage = dataclasses.replace(dense, competing_sd=1.0 * chosen, dispersion=misfit.dispersion)
+        start = _at(stage, point, visits, SLAB * best)
+        point, information = fitted(stage, start, tolerance=1.0, most=15, known=information)
+        visits, misfit, part = _regression(dense, stage, point, information, cost)
+    stage = dataclasses.replace(stage, dispersion=misfit.dispersion)
+    moving, covariance = np.ix_(stage.moving, stage.moving), np.zeros_like(stage.precision)
+    factor = linalg.cho_factor((summed(stage, visits)[1] + stage.precision)[moving])
+    covariance[moving] = linalg.cho_solve(factor, np.eye(len(stage.moving)))
+    return Settled(stage, point, visits, covariance, part, misfit)
 
 
-def costs_of(changes: Changes, stage: Stage) -> Float[np.ndarray, " change"]:
-    """That a whole family changes is as likely as that any one of its parts does."""
-    parts = stage.setting.structure.parts
+def _regression(
+    dense: Stage, stage: Stage, point: Point, information: Information, cost: np.ndarray
+) -> tuple[list[Linearised], Misfit, Part]:
+    visits = linearised(stage, point, information)
+    misfit = misfit_of(dense, point, visits, information)
+    tempered = dataclasses.replace(stage, dispersion=misfit.dispersion)
+    sums = marginal(tempered, point, visits, stage.unknowns.competing)
+    return visits, misfit, regression_of(*sums, cost)
+
+
+def costs_of(stage: Stage) -> Float[np.ndarray, " column"]:
+    """Minus the logarithm of the prior odds of each change, and then of each sensor's drift."""
+    parts, members = stage.setting.structure.parts, stage.changes.growth != 0
+    # That a field's parameter changes everywhere is as likely as in some one of its regions.
+    weights = np.where(np.array(stage.changes.names) == ALL_STIFFNESS, 1, members.sum(axis=0))
     heavy = np.array([part.stiffness is None for part in parts])
-    members = changes.growth != 0
-    even = (members == heavy[:, None]).all(axis=0) & (not len(stage.setting.force_scale))
-    return _EVEN_MASS * even - np.log(members.sum(axis=0))
+    if not len(stage.setting.force_scale):
+        weights = weights / np.where((members == heavy[:, None]).all(axis=0), _EVEN_MASS, 1)
+    odds = _ODDS * weights / weights.sum()
+    return -np.log(np.concatenate([odds, np.full(len(stage.unknowns.drift), _ODDS)]))
 
 
 def regression_of(gram: np.ndarray, moment: np.ndarray, cost: np.ndarray) -> Part:
@@ -79,19 +92,18 @@ def regression_of(gram: np.ndarray, moment: np.ndarray, cost: np.ndarray) -> Par
 
 
 def _most_probable(part: Part) -> Float[np.ndarray, " change"]:
-    """Each change pays for its place among the others, and for the range of sizes it might have."""
+    """Each change pays for its prior odds, and for the range of sizes it might have."""
     problem, given = part.problem, part.constraints
     # The slab's heavy tails do not shrink a large change, so only the price is taken from it.
     price = given.cost + np.log1p(np.diag(problem.gram)) / 2
-    toll = np.log(len(price) * given.mean_weight)
-    ridged = RegressionProblem(problem.gram + 0.01 * np.eye(len(price)), problem.moment, 0.0, _ROWS)
-    found = best_of_each_size(ridged, dataclasses.replace(given, cost=price), lambda e: e / 2, toll)
+    ridged = RegressionProblem(problem.gram + SLAB**2 * np.eye(len(price)), problem.moment, 0.0, _ROWS)
+    found = best_of_each_size(ridged, dataclasses.replace(given, cost=price - 1), lambda e: e / 2, toll=1.0)
     return found.coefficients[np.argmax(found.score)]
 
 
 def _at(stage: Stage, point: Point, visits: list[Linearised], change: np.ndarray) -> Point:
     """With these changes, and the other unknowns where the linearised fit then puts them."""
-    places, information = stage.unknowns.change, summed(stage, visits)[1]
+    places, information = stage.unknowns.competing, summed(stage, visits)[1]
     others, values = np.setdiff1d(stage.moving, places), point.values.copy()
     # A part cannot lose all it has, nor can the linearised fit be trusted far.
     values[places] = np.maximum(change, np.minimum(values[places], -0.9))

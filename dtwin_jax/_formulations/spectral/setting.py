@@ -39,7 +39,7 @@ class Recording(NamedTuple):
     temperature: float | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Visit:
     """One record. Its inputs are followed by those that stand for its transient."""
 

@@ -1,5 +1,6 @@
 """What the spectral formulation is given: a structure, its sensors and its records, all checked."""
 
+import functools
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -57,6 +58,7 @@ class SpectralTask:
     caveats: tuple[Caveat, ...]
 
 
+@functools.lru_cache(maxsize=4)
 def linear_structure(model: Model) -> Structure:
     return structure_of(model) or structure_of_equations(physics_of(model))
 

@@ -39,12 +39,13 @@ _NOTHING = Belief(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
 
 @dataclass(frozen=True)
 class Unknowns:
-    """The prior of `change` and of `discrepancy` is left to each stage of the fit."""
+    """The prior of `change`, `drift` and `discrepancy` is left to each stage of the fit."""
 
     built: Int[np.ndarray, " part"]
     per_degree: Int[np.ndarray, " part"]
     change: Int[np.ndarray, " change"]
     gain: Int[np.ndarray, " sensor"]
+    drift: Int[np.ndarray, " sensor"]  # of the gains since the baseline
     discrepancy: Int[np.ndarray, " entry"]  # of the shapes and then the eigenvalues
     warmth: Int[np.ndarray, " visit"]  # the logarithm of a factor on all stiffness
     own: Int[np.ndarray, "visit free"]
@@ -52,6 +53,11 @@ class Unknowns:
     free: Int[np.ndarray, " free"]  # the places that `own` fills
     shape_size: Float[np.ndarray, "sensor mode"]  # the unit of a shape's discrepancy
     belief: Belief
+
+    @property
+    def competing(self) -> Int[np.ndarray, " column"]:
+        """Those that are most likely 0. A gain that is free halves what shapes tell of a part."""
+        return np.concatenate([self.change, self.drift])
 
 
 def unknowns_of(setting: Setting, changes: Changes, temperature_effect: float) -> Unknowns:
@@ -83,6 +89,7 @@ def unknowns_of(setting: Setting, changes: Changes, temperature_effect: float) -
         per_degree=added(slopes),
         change=added(_scattered(np.zeros(len(changes.names)), np.inf, 0.1)),
         gain=added(_scattered(np.zeros(len(shapes)), _GAIN, 0.3)),
+        drift=added(_scattered(np.zeros(len(shapes) * setting.has_baseline), np.inf, 0.3)),
         discrepancy=added(_scattered(np.zeros(entries), np.inf, 0.1)),
         warmth=added(_scattered(np.zeros(len(setting.visits)), effect, 0.1)),
         own=np.array([added(_own(setting, visit, places, free)) for visit in setting.visits]),
@@ -114,6 +121,8 @@ def _places(setting: Setting) -> Modal:
 def _own(setting: Setting, visit: Visit, places: Modal, free: np.ndarray) -> Belief:
     guess = _first_guess(setting, visit, places)
     modes, inputs = len(setting.damping), len(setting.force_scale)
+    # The last baseline and the last record define the gains, from which the others may stray.
+    lasts = {each.is_baseline: each for each in setting.visits}.values()
     # A mode at three times the top of the band has a ninth of the static response.
     static = np.sqrt(np.mean(guess.shapes**2, axis=1, keepdims=True)) / 9
     forces = np.full(guess.forces.shape, _VAGUE**2)
@@ -132,7 +141,7 @@ def _own(setting: Setting, visit: Visit, places: Modal, free: np.ndarray) -> Bel
             _scattered(guess.log_square, 1.0, 1.0),
             _together(_scattered(guess.log_damping, _DAMPING, 1.0), _ALL_DAMPING),
             _together(_scattered(guess.log_load, _LOAD, 1.0), _ALL_LOADS),
-            _scattered(guess.log_gain, _GAIN_DRIFT, 0.3),
+            _scattered(guess.log_gain, 1e-6 if visit in lasts else _GAIN_DRIFT, 0.3),
             _scattered(guess.delay, _DELAY, 0.5),
             _scattered(guess.log_noise, _VAGUE / 2, 1.0),
             _scattered(guess.filters, filters, 0.5),
