@@ -31,7 +31,7 @@ def parameters(survey: Survey) -> dict[str, dict[str, float]]:
             before = rows.get(survey.names[each], empty)
             rows[survey.names[each]] = {
                 "nominal": float(survey.nominal[each]),
-                "change": before["change"] + unit * float(survey.mean[change]),
+                "change": (unit + before["change"]) * (1 + float(survey.mean[change])) - unit,
                 "sd": math.hypot(before["sd"], unit * survey.sd[change]),
                 "pip": max(before["pip"], float(survey.pip[change])),
             }

@@ -11,7 +11,6 @@ from .._findings.assemble import point_estimate
 from .._findings.survey import Survey
 from .._formulations.spectral import SLAB, Settled, SpectralTask
 from .._model import layout_of
-from .._sampler import Posterior
 from .._surroundings import Colour, Load
 from . import estimates, parts
 from .equations import motion, terms_of
@@ -22,9 +21,9 @@ _STEP = 0.5  # radians of the fastest mode in one step of a simulation
 
 
 def assemble(
-    task: SpectralTask, fit: Settled, posterior: Posterior, caveats: list[Caveat], seed: int
+    task: SpectralTask, fit: Settled, draws: Float[np.ndarray, "draw column"], caveats: list[Caveat], seed: int
 ) -> Findings:
-    draws, count = np.concatenate(posterior.coefficients), len(fit.stage.changes.names)
+    count = len(fit.stage.changes.names)
     changed, covariance = float(draws[:, :count].any(axis=1).mean()), estimates.modal_covariance(fit)
     survey = _survey(task, fit, draws, covariance)
     verdict, advice, doubts = judged(task, fit, survey, changed)
@@ -98,7 +97,7 @@ def _survey(
     built, level = estimates.built_values(task, fit)[0], fit.stage.setting.level
     units = np.array([value if p.nominal else level * p.unit for p, value in zip(own, built, strict=True)])
     families = [built[each].mean() if own[each[0]].family == name else 1.0 for name, each in zip(changes.names[len(own) :], members[len(own) :], strict=True)]
-    updated = built + units * (changes.growth @ (mean * selected)).clip(-0.99)
+    updated = built + units * changes.compounded(mean * selected)[0].clip(-0.99)
     frequency, measured, fitted = estimates.spectra(fit)
     return Survey(
         names=list(changes.names),

@@ -9,8 +9,9 @@ from .._formulations.common import Part
 from .._formulations.spectral import SLAB
 
 _FEW_DRAWS = 40
-_RIVAL = 6.0  # of the sum of squares, which is a likelihood ratio of 20
-_WORTH_NAMING = 0.02  # share of a group's probability
+_AS_GOOD = 2.0  # of the sum of squares; such a rival is named whatever its prior odds
+_DOUBT = 0.05  # of a change, from which those that take its place in the draws are named
+_WORTH_NAMING = 0.1  # share of those draws
 _Z90 = 1.2816
 
 
@@ -64,8 +65,9 @@ def groups(
         precision = np.diag(gram).clip(0) + SLAB**2
         gains, absent = moment**2 / precision, ~included[:, column]
         # A rival that would have to lose more than all it has is none.
-        rivals = (gains > gains[column] - _RIVAL) & (moment / precision > -1 / SLAB)
-        rivals |= included[absent].sum(axis=0) > max(_WORTH_NAMING * len(draws), 0.1 * absent.sum())
+        rivals = (gains > gains[column] - _AS_GOOD) & (moment / precision > -1 / SLAB)
+        if absent.mean() > _DOUBT:
+            rivals |= included[absent].mean(axis=0) > _WORTH_NAMING
         rivals &= ~selected & (gram[column] ** 2 > 0.5 * precision * precision[column])
         rivals[count:] = False
         if rivals.any():

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._errors import Caveat
 from .._findings import Findings
-from .._formulations.spectral import SpectralTask, dense_fit, setting_of, settled
+from .._formulations.spectral import Settled, SpectralTask, dense_fit, setting_of, settled
 from .._sampler import Posterior, Preferences, Prior
+from .._tempering import resampled
 from .assemble import assemble
 
 Sampler = Callable[..., Sequence[Posterior]]
@@ -16,6 +17,7 @@ Sampler = Callable[..., Sequence[Posterior]]
 # The costs set the odds of a first change. With these, a second is 1.5 times as likely. The
 # default prior would make it 11 times, and add a sound part to one true loss in fifteen.
 _SUCCESSES, _FAILURES_PER_COLUMN = 2.0, 2.0
+_LOSSES = 0.9  # of the changes in service; cracks, corrosion and loose joints all soften
 
 
 def surveyed(
@@ -40,4 +42,15 @@ def surveyed(
             "Take more draws, or join parts that lie side by side."
         )
         caveats.append(Caveat("chains_disagree", message))
-    return assemble(task, fit, posterior, caveats, seed)
+    draws = np.concatenate(posterior.coefficients)
+    if setting.has_baseline:
+        draws = _mostly_losses(fit, draws, seed)
+    return assemble(task, fit, draws, caveats, seed)
+
+
+def _mostly_losses(fit: Settled, draws: np.ndarray, seed: int) -> np.ndarray:
+    """Draws under a slab that leans to losses of stiffness, from those under a symmetric one."""
+    stiff = np.array([part.is_stiffness for part in fit.stage.setting.structure.parts])
+    columns = np.flatnonzero(stiff @ fit.stage.changes.growth)
+    weights = (1 - (2 * _LOSSES - 1) * np.sign(draws[:, columns])).prod(axis=1)
+    return draws[resampled(weights, len(draws), np.random.default_rng(seed))]

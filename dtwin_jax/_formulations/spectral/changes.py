@@ -30,6 +30,15 @@ class Changes:
         names = (*(part.name for part in parts), *families)
         return cls(names, np.vstack([np.eye(len(parts)), *families.values()]).T)
 
+    def compounded(
+        self, sizes: Float[np.ndarray, " change"]
+    ) -> tuple[Float[np.ndarray, " part"], Float[np.ndarray, "part change"]]:
+        """Each part's growth and its slopes. The changes of a part and of its family multiply."""
+        factors = 1 + self.growth * sizes
+        factors[factors == 0] = 1e-12
+        product = factors.prod(axis=1)
+        return product - 1, self.growth * product[:, None] / factors
+
     def uniform(self, structure: Structure) -> int:
         """The change that scales all stiffness."""
         stiff = np.array([part.is_stiffness for part in structure.parts])

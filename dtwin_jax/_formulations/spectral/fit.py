@@ -103,9 +103,11 @@ def growth_of(
             np.eye(len(parts), len(unknowns.per_degree)) * visit.warmth,
         ]
     )
-    by_change = stage.changes.growth * (not visit.is_baseline)
+    change, by_change = stage.changes.compounded(values[unknowns.change])
+    if visit.is_baseline:
+        change, by_change = 0 * change, 0 * by_change
     lasting = flattened([unknowns.built, unknowns.per_degree])
-    state, change = by_state @ values[lasting], by_change @ values[unknowns.change]
+    state = by_state @ values[lasting]
     slopes = [by_state * (1 + relative * change)[:, None], by_change * (1 + relative * state)[:, None]]
     growth = state + change + relative * state * change
     return growth, flattened([lasting, unknowns.change]), np.hstack(slopes)

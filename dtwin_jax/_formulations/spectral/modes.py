@@ -34,7 +34,7 @@ class Modes:
         mass = reduced.mass + reduced.part_mass.total(growth)
         stiffness = reduced.stiffness + reduced.part_stiffness.total(growth)
         inverses, vectors = linalg.eigh(mass, stiffness, check_finite=False)
-        overlap = like.T @ mass @ vectors / np.sqrt(np.maximum(inverses, 1e-14 * inverses[-1]))
+        overlap = like.T @ mass @ vectors / np.sqrt(np.abs(inverses) + 1e-14 * abs(inverses[-1]))
         rows, followed = optimize.linear_sum_assignment(overlap**2, maximize=True)
         if inverses[followed].min() <= 0:
             raise np.linalg.LinAlgError("a mode has no mass")
