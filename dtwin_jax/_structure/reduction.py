@@ -16,7 +16,7 @@ MOST_IN_BAND = 24  # modes; few models are true beyond them, and a fit's cost gr
 _MOST_MODES = 2 * MOST_IN_BAND
 _DENSE_UP_TO = 300  # rows; below it LAPACK is faster than Lanczos
 _MOST_ENTRIES = 2e7  # of all parts' reduced matrices together: 160 MB
-_MOST_VECTORS = 400  # an eigenproblem of this size takes as long as a step of the fit
+_MOST_VECTORS = 256  # beyond it the parts' slopes take longer than the rest of a step
 # Static responses are kept down to this share of the largest's amplitude. The error of a
 # frequency is its square.
 _NEGLIGIBLE = 3e-3

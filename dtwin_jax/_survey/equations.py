@@ -8,6 +8,7 @@ from scipy import linalg, optimize
 
 from .._candidates import Term
 from .._formulations.spectral import Settled, SpectralTask
+from .._formulations.spectral.bands import Bands
 from .._formulations.spectral.fit import growth_of
 from .._formulations.spectral.unknowns import flattened
 from .._model import layout_of, physics_of
@@ -129,8 +130,8 @@ def _states(fit: Settled, seed: int) -> list[State]:
 def motion(task: SpectralTask, fit: Settled) -> Float[np.ndarray, " state"]:
     """The root mean square of each state over the last record."""
     setting, modes = fit.stage.setting, fit.point.modes[-1]
-    lines = flattened(block.lines for block in fit.stage.blocks[-1])
-    share = 2 * lines[lines > 0] * setting.visits[-1].lines.step / setting.visits[-1].lines.duration
+    widths = np.gradient(Bands.joined(fit.stage.blocks[-1]).nodes[:, 1]) * setting.top
+    share = widths * setting.visits[-1].lines.step / np.pi
     variance = share @ fit.point.fits[-1].motion * setting.motion_scale**2
     shapes, modal = setting.reduced.basis @ modes.shapes, physics_of(task.model).modal
     if modal and task.structure.points is not None:

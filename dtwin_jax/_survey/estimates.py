@@ -8,8 +8,7 @@ from scipy.special import expit
 
 from .._findings import Z95
 from .._formulations.spectral import Settled, SpectralTask
-from .._formulations.spectral.likelihood import Modal
-from .._formulations.spectral.unknowns import flattened
+from .._formulations.spectral.bands import Bands
 from .._surroundings import Fault
 
 _USUAL_GAIN, _USUAL_DELAY = 0.05, 1.0  # the size of a flaw; of a delay, in samples
@@ -120,16 +119,15 @@ def weather(fit: Settled) -> dict[str, float]:
 
 def spectra(fit: Settled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of the last record: frequencies in Hz, and the measured and fitted one-sided densities."""
-    setting, blocks = fit.stage.setting, fit.stage.blocks[-1]
-    used = flattened(block.lines for block in blocks) > 0
-    frequency = flattened(block.nodes[:, 1] for block in blocks)[used] * setting.top / (2 * np.pi)
-    measured = np.vstack([np.einsum("bss->bs", block.cross).real for block in blocks])[used]
+    setting, bands = fit.stage.setting, Bands.joined(fit.stage.blocks[-1])
+    frequency = bands.nodes[:, 1] * setting.top / (2 * np.pi)
+    measured = np.einsum("bss->bs", bands.cross).real
     density = 2 * setting.visits[-1].lines.step * setting.sensor_scale**2
     return frequency, density * measured[:, : len(density)], density * fit.point.fits[-1].power
 
 
 def noise(fit: Settled) -> Float[np.ndarray, " sensor"]:
     """The standard deviation of a white noise at each sensor's median floor."""
-    modal: Modal = fit.point.modals[-1]
-    colour = np.median(flattened(b.splines[:, 1] @ modal.noise_colour for b in fit.stage.blocks[-1]))
+    modal = fit.point.modals[-1]
+    colour = np.median(Bands.joined(fit.stage.blocks[-1]).splines[:, 1] @ modal.noise_colour)
     return fit.stage.setting.sensor_scale * np.exp((modal.log_noise + colour) / 2)

@@ -7,10 +7,13 @@ import numpy as np
 from .._errors import Caveat
 from .._findings.survey import Survey
 from .._formulations.spectral import Settled, SpectralTask
+from .._formulations.spectral.bands import Bands
+from .._formulations.spectral.misfit import stray_bands
 from .._formulations.spectral.nonlinearity import dependence_of
 
 _SURE, _PRIOR = 0.95, 1 / 3  # probabilities of a change; below the prior, the record speaks against
-_GROSS = 0.5  # error of a typical band's spectrum, at which the model is not this structure's
+_GROSS = 0.25  # share of the bands that stray, at which the model is not this structure's
+_A_RESONANCE = 4  # stray bands; fewer may be chance, where each holds a line or two
 _LEFT_OVER = 0.25  # what remains in the modes, against what the named changes explain
 _NOTABLE = 0.05  # the loss in a typical part that the remainder must at least amount to
 _BLIND = 0.5  # the loss that a record must be able to show in most parts, to clear them
@@ -39,7 +42,8 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
             "To find damage, give a record of the sound structure as the baseline."
         )
         caveats.append(Caveat("no_baseline", message))
-    if fit.misfit.error > _GROSS:
+    strays = _strays(task, fit, caveats)
+    if max(strays[False] + strays[True]) > _GROSS:
         advice = (
             "The model's spectra do not fit the record's. Check the sensors' places, directions "
             "and signs, and the model's units; or narrow the band under [spectral]."
@@ -55,6 +59,11 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
             if has_baseline
             else "Give a record of the sound structure as the baseline, or improve the model."
         )
+    elif verdict != "changed" and any(strays[False]) and not any(strays[True]):
+        advice = (
+            "The record has a resonance that the model lacks. Add it to the model, give a baseline "
+            "that has it too, or leave it out with a band under [spectral]."
+        )
     elif verdict == "unchanged" and np.median(survey.detectable[parts]) > _BLIND:
         advice = (
             f"It would not show a loss of {_BLIND:.0%} in most parts. dtwin plan says which "
@@ -65,6 +74,25 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
         advice = "A longer record would tell; for a uniform change, one at a known temperature."
         return Judgement(verdict, advice * (verdict == "undecided"), caveats)
     return Judgement("unexplained", advice, caveats)
+
+
+def _strays(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -> dict[bool, list[float]]:
+    """The share of each record's bands that stray, by whether it is a baseline."""
+    shares: dict[bool, list[float]] = {True: [], False: []}
+    for number, recording in enumerate(task.recordings):
+        stray = stray_bands(fit.stage, fit.point, number)
+        stray &= stray.sum() >= _A_RESONANCE
+        shares[recording.is_baseline].append(float(stray.mean()))
+        if stray.any():
+            worst = np.argmax(stray * fit.point.fits[number].error)
+            place = Bands.joined(fit.stage.blocks[number]).nodes[worst, 1] * fit.stage.setting.top
+            message = (
+                f"{recording.series.source}: the model misses {stray.sum()} of {len(stray)} bands, "
+                f"most at {place / (2 * np.pi):.3g} Hz, so they count for less. Look at the "
+                "spectra in the report for a mode that it lacks."
+            )
+            caveats.append(Caveat("stray_bands", message))
+    return shares
 
 
 def _new_nonlinearity(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -> float:

@@ -1,5 +1,6 @@
 """Cross-spectra averaged over narrow bands: all of a record that the likelihood sees."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,12 @@ class Bands(NamedTuple):
     splines: Float[Any, "band node knot"]
     filters: Complex[Any, "band node filter"]
     blur: Float[Any, ""]  # a damping ratio that stands for the width of coarse bands
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Bands"]) -> "Bands":
+        arrays = [np.concatenate(each) for each in zip(*(b[:-1] for b in blocks), strict=True)]
+        used = arrays[1] > 0
+        return cls(*(each[used] for each in arrays), blocks[0].blur)
 
     def blocks(self) -> list["Bands"]:
         count = len(self.lines)

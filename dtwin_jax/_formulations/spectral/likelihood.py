@@ -134,6 +134,7 @@ class Fit(NamedTuple):
     deviance: Float[Any, ""]  # minus the log-likelihood
     gradient: Float[Any, " modal"]
     misfit: Float[Any, " band"]  # the mean square of the whitened rows; 1 for a true model
+    error: Float[Any, " band"]  # of the model's spectrum, as a share of the record's
     power: Float[Any, "band sensor"]  # that the model gives each sensor
     motion: Float[Any, "band mode"]  # the power of each mode's amplitude
 
@@ -155,10 +156,13 @@ def fit_of(modal: Modal, sensing: Sensing, bands: Bands) -> Fit:
     loads = forces * response.strength[:, 1, None]
     loads = jnp.concatenate([loads[..., :LOAD_SHAPES], loads[..., LOAD_SHAPES:] @ bands.input_root], -1)
     driven = transfer @ bands.cross[:, sensors:, sensors:] @ _adjoint(transfer)
+    squares = jnp.mean(jnp.abs(excess) ** 2, axis=(1, 2))
+    random = diagonal(left).real / diagonal(bands.cross)[:, :sensors].real
     return Fit(
         bands.lines @ each.sum(axis=1),
         jnp.concatenate([leaf.ravel() for leaf in gradient]),
-        bands.lines * jnp.mean(jnp.abs(excess) ** 2, axis=(1, 2)),
+        bands.lines * squares,
+        jnp.sqrt(squares) * jnp.minimum(random.mean(axis=1), 1),
         diagonal(expected + driven).real,
         jnp.abs(response.receptance[:, 1]) ** 2
         * (response.own_load[:, 1] + jnp.sum(jnp.abs(loads) ** 2, axis=-1)),

@@ -143,7 +143,18 @@ def excited(lines: Lines) -> Lines:
     """
     if not lines.inputs.size:
         return lines
-    power = ndimage.uniform_filter1d(np.abs(lines.inputs) ** 2, _NEIGHBOURS // 2, axis=0)
-    floor, peak = np.quantile(power, 0.05, axis=0), power.max(axis=0)
-    # A hundred times the floor leaves a bias of 1%. A flat input has no floor to be seen.
-    return lines[(power >= np.minimum(100 * floor, peak / 30)).all(axis=1)]
+
+    def smoothed(products: np.ndarray) -> np.ndarray:
+        return ndimage.uniform_filter1d(products, _NEIGHBOURS // 2, axis=0)
+
+    kept, heard = np.ones(len(lines.frequency), bool), smoothed(np.abs(lines.sensors) ** 2)
+    for own in lines.inputs.T:
+        power = smoothed(np.abs(own) ** 2)
+        floor = np.quantile(power, 0.05)
+        shared = np.abs(smoothed(lines.sensors * own.conj()[:, None])) ** 2
+        coherence = (shared / (heard * power[:, None] + 1e-300)).max(axis=1)
+        # A floor that the sensors answer is no noise. Chance gives a coherence of 1/16, and
+        # a hundred times the floor leaves a bias of 1%.
+        if np.median(coherence[power <= 3 * floor]) < 0.3:
+            kept &= power >= min(100 * floor, power.max() / 30)
+    return lines[kept]

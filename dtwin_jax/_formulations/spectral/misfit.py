@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import linalg
 
+from .bands import Bands
 from .fit import Linearised, Point, Stage, integrated
 from .unknowns import flattened
 
@@ -18,7 +20,6 @@ class Misfit(NamedTuple):
     of_rows: float  # per degree of freedom; it also grows when the load comes in bursts
     of_modes: float  # of the frequencies and shapes, in the directions that no part can take
     freedom: float  # of the modes
-    error: float  # of a typical band's spectrum, as a share of it, beyond chance
 
     @property
     def dispersion(self) -> float:
@@ -57,10 +58,15 @@ def misfit_of(
     strengths = np.maximum(strengths, 0)
     squares = np.sum(((score - pulled) @ directions) ** 2 / (1 + strengths))
     rows = flattened(fit.misfit for fit in point.fits)
-    lines = flattened(block.lines for blocks in stage.blocks for block in blocks)
-    return Misfit(
-        float(rows.mean()),
-        float(squares),
-        float(np.sum(strengths / (1 + strengths))),
-        float(np.sqrt(max(np.sum(rows - 1) / lines.sum(), 0.0))),
-    )
+    return Misfit(float(rows.mean()), float(squares), float(np.sum(strengths / (1 + strengths))))
+
+
+def chance_limit(lines: Float[np.ndarray, " band"], sensors: int) -> Float[np.ndarray, " band"]:
+    """The misfit that about one band in 300 exceeds by chance. Few lines have long tails."""
+    return 1 + (8 + 16 / np.maximum(lines, 1)) / sensors
+
+
+def stray_bands(stage: Stage, point: Point, number: int) -> Bool[np.ndarray, " band"]:
+    """Those of a visit in which the model is clearly wrong by more than the spectrum itself."""
+    lines, fit = Bands.joined(stage.blocks[number]).lines, point.fits[number]
+    return (fit.error > 1) & (fit.misfit > 0.8 * chance_limit(lines, len(stage.setting.rows)))

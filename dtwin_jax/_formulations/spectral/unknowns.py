@@ -163,13 +163,11 @@ def _first_guess(setting: Setting, visit: Visit, places: Modal) -> Modal:
     # Shapes of 0 would be a saddle of the likelihood, from which no step leads away.
     guess.forces[:modes, :LOAD_SHAPES] = np.random.default_rng(0).normal(0, 0.3, (modes, LOAD_SHAPES))
     guess.log_noise[:] = -100.0
-    blocks = banded(visit.lines, even_edges(setting.low, 0.1), 0.05).blocks()
-    modelled = np.vstack([fit_of(guess, setting.sensing, block).power for block in blocks])
-    used = flattened(block.lines for block in blocks) > 0
-    measured = np.vstack([np.einsum("bss->bs", block.cross).real for block in blocks])
-    measured = measured[used, : len(setting.rows)] + 1e-30
-    splines = np.vstack([block.splines[:, 1] for block in blocks])[used]
-    ratio = np.log(measured / modelled[used]).mean(axis=1)
+    bands = banded(visit.lines, even_edges(setting.low, 0.1), 0.05)
+    measured = np.einsum("bss->bs", bands.cross).real[:, : len(setting.rows)] + 1e-30
+    silent = bands._replace(cross=1e-30 * bands.cross).blocks()
+    modelled = np.vstack([fit_of(guess, setting.sensing, block).power for block in silent])
+    splines, ratio = bands.splines[:, 1], np.log(measured / modelled[: len(measured)]).mean(axis=1)
     smooth = _smooth(np.zeros(KNOTS)).precision
     guess.colour[:] = ratio.mean() + np.linalg.solve(
         splines.T @ splines + smooth, splines.T @ (ratio - ratio.mean())
