@@ -123,7 +123,7 @@ def limit_of(survey: Survey, change: int) -> str:
     limit = survey.detectable[change]
     if not survey.nominal[change]:
         return number(limit * survey.unit[change], 2)
-    return f"{limit:.1%}" if limit < 1 else "none"
+    return f"{limit:.1%}" if limit < 0.9 else "none"
 
 
 def mode_rows(survey: Survey, most: int | None = _MODES_SHOWN) -> list[tuple[str, ...]]:

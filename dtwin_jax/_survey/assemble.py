@@ -91,13 +91,18 @@ def _survey(
 ) -> Survey:
     changes, own, values = fit.stage.changes, task.structure.parts, point_estimate(draws)
     count, held = len(changes.names), values != 0
-    selected, (mean, sd) = held[:count], SLAB * parts.sizes(fit.part, draws, values)[:, :count]
+    selected, (sizes, sd) = held[:count], SLAB * parts.sizes(fit.part, draws, values)[:, :count]
+    limits = SLAB * parts.detectable(fit.part, held)[:count]
+    mean, slope = np.where(changes.relative, [np.expm1(sizes), np.exp(sizes)], [sizes, sizes**0])
+    # The likelihood of the shares, linearised where the selected ones are.
     gram, moment = parts.alone(fit.part, held & (np.arange(len(held)) >= count))
+    gram, moment, scale = gram[:count, :count] / SLAB**2, moment[:count] / SLAB, slope**selected
+    moment = (moment - gram @ (selected * (sizes - mean / slope))) / scale
     members = [np.flatnonzero(column).tolist() for column in changes.growth.T]
     built, level = estimates.built_values(task, fit)[0], fit.stage.setting.level
     units = np.array([value if p.nominal else level * p.unit for p, value in zip(own, built, strict=True)])
     families = [built[each].mean() if own[each[0]].family == name else 1.0 for name, each in zip(changes.names[len(own) :], members[len(own) :], strict=True)]
-    updated = built + units * changes.compounded(mean * selected)[0].clip(-0.99)
+    updated = built + units * changes.compounded(sizes * selected)[0]
     frequency, measured, fitted = estimates.spectra(fit)
     return Survey(
         names=list(changes.names),
@@ -109,11 +114,11 @@ def _survey(
         selected=selected,
         pip=(draws[:, :count] != 0).mean(axis=0),
         mean=mean,
-        sd=sd,
-        detectable=SLAB * parts.detectable(fit.part, held)[:count],
+        sd=slope * sd,
+        detectable=np.where(changes.relative, -np.expm1(-limits), limits),
         cost=fit.part.constraints.cost[:count],
-        gram=gram[:count, :count] / SLAB**2,
-        moment=moment[:count] / SLAB,
+        gram=gram / np.outer(scale, scale),
+        moment=moment,
         groups=parts.groups(fit.part, draws, held, count),
         values={part.name: value for part, value in zip(own, updated.tolist(), strict=True)},
         modes=estimates.modes(task, fit, covariance),

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._findings import findings_of
-from .._formulations.spectral import SpectralTask, setting_of, spectral_task
+from .._formulations.spectral import SpectralTask, hearing_of, spectral_task
 from .._model import Model, physics_of, structure_of, tables_of
 from .._observations import Source, prepared
 from .._structure import lowest_modes
@@ -49,11 +49,11 @@ def chosen(
     read = [[prepared(model, source, rate) for source in listed(each)] for each in (records, baseline)]
     try:
         task = checked_task(model, read[0], read[1] or None, None, {})
-        setting = setting_of(task.structure, task.sensors, task.recordings, None, [])
+        hearing = hearing_of(task.structure, task.sensors, task.recordings, None, [])
     except InputError:
         return "filter", read[0], read[1] or None
     first = lowest_modes(task.structure)[0][0] ** (1 / task.structure.order) / (2 * np.pi)
-    long = all(visit.lines.duration * first >= _PERIODS for visit in setting.visits)
+    long = all(heard.lines.duration * first >= _PERIODS for heard in hearing.records)
     return SPECTRAL if long else "filter", read[0], read[1] or None
 
 

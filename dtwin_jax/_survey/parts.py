@@ -64,8 +64,7 @@ def groups(
         gram, moment = alone(part, selected & (np.arange(len(selected)) != column))
         precision = np.diag(gram).clip(0) + SLAB**2
         gains, absent = moment**2 / precision, ~included[:, column]
-        # A rival that would have to lose more than all it has is none.
-        rivals = (gains > gains[column] - _AS_GOOD) & (moment / precision > -1 / SLAB)
+        rivals = gains > gains[column] - _AS_GOOD
         if absent.mean() > _DOUBT:
             rivals |= included[absent].mean(axis=0) > _WORTH_NAMING
         rivals &= ~selected & (gram[column] ** 2 > 0.5 * precision * precision[column])

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import Caveat
 from .._findings import Findings
-from .._formulations.spectral import Settled, SpectralTask, dense_fit, setting_of, settled
+from .._formulations.spectral import Settled, SpectralTask, dense_fit, hearing_of, settled
 from .._sampler import Posterior, Preferences, Prior
 from .._tempering import resampled
 from .assemble import assemble
@@ -25,9 +25,9 @@ def surveyed(
 ) -> Findings:
     caveats = [*task.caveats]
     progress("finding the modes")
-    setting = setting_of(task.structure, task.sensors, task.recordings, task.options.band, caveats)
+    hearing = hearing_of(task.structure, task.sensors, task.recordings, task.options.band, caveats)
     progress("fitting the spectra")
-    fit = settled(*dense_fit(setting, task.options.temperature_effect))
+    fit = settled(*dense_fit(hearing, task.options.temperature_effect))
     progress("sampling")
     # A change is a share of its part, so the slab has a physical width and is not standardised.
     cost = fit.part.constraints.cost
@@ -43,7 +43,7 @@ def surveyed(
         )
         caveats.append(Caveat("chains_disagree", message))
     draws = np.concatenate(posterior.coefficients)
-    if setting.has_baseline:
+    if fit.stage.setting.has_baseline:
         draws = _mostly_losses(fit, draws, seed)
     return assemble(task, fit, draws, caveats, seed)
 

@@ -35,6 +35,8 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
     explained = survey.dispersion * values @ survey.gram @ values
     notable = survey.dispersion * _NOTABLE**2 * np.median(np.diag(survey.gram)[parts])
 
+    is_blind = np.median(survey.detectable[parts]) > _BLIND
+    adrift = is_blind or not fit.is_stable
     shift = _new_nonlinearity(task, fit, caveats)
     if not has_baseline and np.sum(survey.selected) >= _MANY:
         message = (
@@ -53,7 +55,7 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
             "The structure is not linear. Name the points where a gap or friction may act, and "
             "use --method filter."
         )
-    elif fit.misfit.excess > max(_LEFT_OVER * explained, notable):
+    elif fit.misfit.excess > notable and (fit.misfit.excess > _LEFT_OVER * explained or adrift):
         advice = "The modes differ in a way that no part explains. " + (
             "Check that the sensors are where they were, and add parts for masses and supports."
             if has_baseline
@@ -64,7 +66,7 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
             "The record has a resonance that the model lacks. Add it to the model, give a baseline "
             "that has it too, or leave it out with a band under [spectral]."
         )
-    elif verdict == "unchanged" and np.median(survey.detectable[parts]) > _BLIND:
+    elif verdict == "unchanged" and is_blind:
         advice = (
             f"It would not show a loss of {_BLIND:.0%} in most parts. dtwin plan says which "
             "sensors and what length would."

@@ -2,5 +2,5 @@
 
 from .search import dense_fit
 from .selection import SLAB, Settled, settled
-from .setting import setting_of
+from .setting import hearing_of
 from .task import SpectralTask, spectral_task

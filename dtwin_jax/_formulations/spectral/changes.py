@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._structure import Structure
 
@@ -12,10 +12,15 @@ ALL_STIFFNESS = "all stiffness"
 
 @dataclass(frozen=True)
 class Changes:
-    """The parts come first. A unit of a change makes each part grow by its entry of `growth`."""
+    """The parts come first. `growth` says which parts each change moves.
+
+    The size of a `relative` change is the logarithm of its factor, so that a family's change is
+    exactly the sum of its parts', however large. That of a new term is its value.
+    """
 
     names: tuple[str, ...]
     growth: Float[np.ndarray, "part change"]
+    relative: Bool[np.ndarray, " change"]
 
     @classmethod
     def of(cls, structure: Structure) -> "Changes":
@@ -28,16 +33,16 @@ class Changes:
         if sum(stiff) > 1 and stiff not in families.values():
             families[ALL_STIFFNESS] = stiff
         names = (*(part.name for part in parts), *families)
-        return cls(names, np.vstack([np.eye(len(parts)), *families.values()]).T)
+        relative = np.array([part.nominal != 0 for part in parts] + [True] * len(families))
+        return cls(names, np.vstack([np.eye(len(parts)), *families.values()]).T, relative)
 
     def compounded(
         self, sizes: Float[np.ndarray, " change"]
     ) -> tuple[Float[np.ndarray, " part"], Float[np.ndarray, "part change"]]:
-        """Each part's growth and its slopes. The changes of a part and of its family multiply."""
-        factors = 1 + self.growth * sizes
-        factors[factors == 0] = 1e-12
-        product = factors.prod(axis=1)
-        return product - 1, self.growth * product[:, None] / factors
+        """Each part's growth, and its slopes by the sizes."""
+        total, relative = self.growth @ sizes, self.relative[: len(self.growth)]
+        factor = np.exp(total * relative)
+        return np.where(relative, factor - 1, total), self.growth * factor[:, None]
 
     def uniform(self, structure: Structure) -> int:
         """The change that scales all stiffness."""

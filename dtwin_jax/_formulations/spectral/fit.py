@@ -96,7 +96,7 @@ def growth_of(
     """
     visit, unknowns = stage.setting.visits[number], stage.unknowns
     parts = stage.setting.structure.parts
-    relative = np.array([part.nominal != 0 for part in parts])
+    relative = stage.changes.relative[: len(parts)]
     by_state = np.hstack(
         [
             np.eye(len(parts), len(unknowns.built)),
@@ -183,6 +183,13 @@ def summed(stage: Stage, visits: Sequence[Linearised]) -> tuple[np.ndarray, np.n
     return gradient / stage.dispersion, information / stage.dispersion
 
 
+def cost_of(stage: Stage, point: Point) -> float:
+    """Minus the logarithm of the posterior density."""
+    off = point.values - stage.unknowns.belief.mean
+    deviance = sum(fit.deviance for fit in point.fits)
+    return float(deviance / stage.dispersion + off @ stage.precision @ off / 2)
+
+
 def fitted(
     stage: Stage, start: Point, tolerance: float, most: int, known: Information | None = None
 ) -> tuple[Point, Information]:
@@ -191,11 +198,6 @@ def fitted(
     The information, as it is `known` and as it is returned, is that of a point nearby.
     """
     belief, precision, moving = stage.unknowns.belief, stage.precision, stage.moving
-
-    def cost(point: Point) -> float:
-        off = point.values - belief.mean
-        return sum(fit.deviance for fit in point.fits) / stage.dispersion + off @ precision @ off / 2
-
     point, damping = moved(stage, start, start.values), _FIRST_DAMPING
     information, stale = known or modal_information(stage, point), False
     for _ in range(most):
@@ -209,7 +211,7 @@ def fitted(
                 step = -linalg.cho_solve(linalg.cho_factor(damped), gradient)
                 values[moving] += step
                 trial = moved(stage, point, values)
-                gain, hoped = cost(point) - cost(trial), -step @ (gradient + curvature @ step / 2)
+                gain, hoped = cost_of(stage, point) - cost_of(stage, trial), -step @ (gradient + curvature @ step / 2)
             except (np.linalg.LinAlgError, ValueError):
                 trial, gain, hoped = point, -np.inf, np.inf
             if gain > 0 or hoped < tolerance or damping > 1e12:

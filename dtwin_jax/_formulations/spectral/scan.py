@@ -10,13 +10,15 @@ _STEP = 0.01  # in the logarithm of frequency
 _FARTHEST = 5.0  # factor on frequency, so 25 on stiffness
 _TOLERANCE = 0.03  # of a frequency, for the parts that differ from their drawings
 _BACKGROUND = 0.25  # the stretch of log frequency against which a peak stands out
+_CAPTURE = 0.1  # in log frequency, from where the coarsest fit finds its way
+_RIVALS = 3
 _SHAPE_ERROR = 0.05  # share of the power that may lie outside a mode's nominal shape
 
 
-def stiffness_factor(
+def stiffness_factors(
     lines: Lines, squares: Float[np.ndarray, " mode"], shapes: Float[np.ndarray, "sensor mode"]
-) -> float:
-    """`shapes` are what the sensors read of each mode at its frequency."""
+) -> list[float]:
+    """The best, and those that only a fit can rule out. `shapes` are what the sensors read of each mode at its frequency."""
     logarithms = np.log(lines.frequency)
     grid = np.arange(logarithms[0], logarithms[-1] + _STEP, _STEP)
     contrast = _contrast(_smoothed(lines, grid), shapes)
@@ -27,7 +29,16 @@ def stiffness_factor(
         for number, (square, own) in enumerate(zip(squares, contrast.T, strict=True), 1)
     )
     # Among factors that fit alike, as for a single mode, the one nearest the model wins.
-    return float(np.exp(2 * shifts[np.argmax(scores - np.abs(shifts) / 2)]))
+    scores = scores - np.abs(shifts) / 2
+    peaks = np.flatnonzero(scores == ndimage.maximum_filter1d(scores, int(4 * _CAPTURE / _STEP)))
+    ranked = peaks[np.argsort(-scores[peaks])]
+    chosen = [ranked[0]]
+    if abs(shifts[ranked[0]]) > _CAPTURE:  # the model is more often near the truth than not
+        near = np.flatnonzero(np.abs(shifts) <= _CAPTURE)
+        chosen += [*ranked[1:_RIVALS], near[np.argmax(scores[near])]]
+    else:
+        chosen += [peak for peak in ranked[1:_RIVALS] if scores[peak] > 0.8 * scores[ranked[0]]]
+    return np.exp(2 * shifts[list(dict.fromkeys(chosen))]).tolist()
 
 
 def _smoothed(lines: Lines, grid: Float[np.ndarray, " point"]) -> np.ndarray:

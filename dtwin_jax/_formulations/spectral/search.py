@@ -7,10 +7,10 @@ from scipy import linalg
 
 from .bands import Bands, banded, even_edges, resonant_edges
 from .changes import Changes
-from .fit import Information, Point, Stage, fitted, linearised, marginal, moved, point_at
+from .fit import Information, Point, Stage, cost_of, fitted, linearised, marginal, moved, point_at
 from .likelihood import Modal
 from .misfit import chance_limit
-from .setting import Setting, Visit
+from .setting import Heard, Hearing, Setting, Visit, setting_of
 from .unknowns import unknowns_of
 
 # Each coarse stage has bands this wide, worth this many lines at most. Blurred resonances overlap
@@ -21,26 +21,10 @@ _PART_SD, _FAMILY_SD = 0.2, 1.0
 _DISCREPANCIES = (0.0, 0.003, 0.01, 0.03, 0.1)
 
 
-def dense_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Point, Information]:
-    changes = Changes.of(setting.structure)
-    unknowns = unknowns_of(setting, changes, temperature_effect)
-    values = unknowns.belief.mean.copy()
-    factors = np.array([visit.factor for visit in setting.visits])
-    later = np.array([not visit.is_baseline for visit in setting.visits])
-    common = np.exp(np.log(factors[later]).mean())
-    values[unknowns.change[changes.uniform(setting.structure)]] = common - 1
-    values[unknowns.warmth] = np.log(factors / np.where(later, common, 1.0))
-    sd = np.where(np.arange(len(changes.names)) < len(changes.growth), _PART_SD, _FAMILY_SD)
-    sd = np.concatenate([sd, np.full(len(unknowns.drift), _PART_SD)])
-    stage, point = Stage(setting, changes, unknowns, [], sd), None
-    # A step that gains less than this is not worth its time: chance alone costs half a nat each.
-    idle = len(values) / 2
-    for width, most in _COARSE:
-        blocks = [_coarse(setting, visit, width, most) for visit in setting.visits]
-        stage = dataclasses.replace(stage, blocks=blocks)
-        point = point or point_at(stage, values, [setting.start] * len(blocks))
-        point, _ = fitted(stage, point, idle / 10, most=20)
-    assert point is not None
+def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point, Information]:
+    factors = [_factor(hearing, heard, temperature_effect) for heard in hearing.records]
+    stage, point = _coarse_fit(setting_of(hearing, factors, min(factors)), temperature_effect)
+    idle = _idle(point)
     point = _unblurred(stage, point)
     stage = _with_fine_bands(stage, point)
     point, information = fitted(stage, point, idle / 5, most=30)
@@ -53,6 +37,44 @@ def dense_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Point
         if not any(map(_has_moved, before.modals, point.modals)):
             break
     return stage, point, information
+
+
+def _idle(point: Point) -> float:
+    """What chance alone lets the unknowns gain, in nats. A step counts against this."""
+    return len(point.values) / 2
+
+
+def _factor(hearing: Hearing, heard: Heard, temperature_effect: float) -> float:
+    """Of those that the peaks suggest, the one from which a coarse fit gets furthest."""
+    alone = heard._replace(recording=heard.recording._replace(is_baseline=False))
+    hearing = dataclasses.replace(hearing, records=(alone,))
+
+    def deviance(factor: float) -> float:
+        setting = setting_of(hearing, [factor], min(heard.factors))
+        stage, point = _coarse_fit(setting, temperature_effect)
+        return cost_of(stage, point)
+
+    return min(heard.factors, key=deviance) if len(heard.factors) > 1 else heard.factors[0]
+
+
+def _coarse_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Point]:
+    changes = Changes.of(setting.structure)
+    unknowns = unknowns_of(setting, changes, temperature_effect)
+    values = unknowns.belief.mean.copy()
+    factors = np.log([visit.factor for visit in setting.visits])
+    later = np.array([not visit.is_baseline for visit in setting.visits])
+    values[unknowns.change[changes.uniform(setting.structure)]] = factors[later].mean()
+    values[unknowns.warmth] = factors - later * factors[later].mean()
+    sd = np.full(len(unknowns.competing), _PART_SD)
+    sd[[changes.uniform(setting.structure), *range(len(changes.growth), len(changes.names))]] = _FAMILY_SD
+    stages = [
+        Stage(setting, changes, unknowns, [_coarse(setting, v, *own) for v in setting.visits], sd)
+        for own in _COARSE
+    ]
+    point = point_at(stages[0], values, [setting.start] * len(setting.visits))
+    for stage in stages:
+        point, _ = fitted(stage, point, _idle(point) / 10, most=20)
+    return stages[-1], point
 
 
 def _has_moved(before: Modal, after: Modal) -> bool:

@@ -36,25 +36,26 @@ class Settled:
     covariance: Float[np.ndarray, "unknown unknown"]
     part: Part
     misfit: Misfit
+    is_stable: bool  # whether the last round chose what the one before had
 
 
 def settled(dense: Stage, point: Point, information: Information) -> Settled:
-    stage, chosen, cost = dense, None, costs_of(dense)
+    stage, chosen, is_stable, cost = dense, [], False, costs_of(dense)
     visits, misfit, part = _regression(dense, stage, point, information, cost)
     for _ in range(_ROUNDS):
         best = _most_probable(part)
-        if chosen is not None and np.array_equal(best != 0, chosen):
+        if is_stable := np.array_equal(best != 0, chosen):
             break
         chosen = best != 0
         stage = dataclasses.replace(dense, competing_sd=1.0 * chosen, dispersion=misfit.dispersion)
         start = _at(stage, point, visits, SLAB * best)
-        point, information = fitted(stage, start, tolerance=1.0, most=15, known=information)
+        point, information = fitted(stage, start, len(start.values) / 200, most=15, known=information)
         visits, misfit, part = _regression(dense, stage, point, information, cost)
     stage = dataclasses.replace(stage, dispersion=misfit.dispersion)
     moving, covariance = np.ix_(stage.moving, stage.moving), np.zeros_like(stage.precision)
     factor = linalg.cho_factor((summed(stage, visits)[1] + stage.precision)[moving])
     covariance[moving] = linalg.cho_solve(factor, np.eye(len(stage.moving)))
-    return Settled(stage, point, visits, covariance, part, misfit)
+    return Settled(stage, point, visits, covariance, part, misfit, is_stable)
 
 
 def _regression(
@@ -105,8 +106,7 @@ def _at(stage: Stage, point: Point, visits: list[Linearised], change: np.ndarray
     """With these changes, and the other unknowns where the linearised fit then puts them."""
     places, information = stage.unknowns.competing, summed(stage, visits)[1]
     others, values = np.setdiff1d(stage.moving, places), point.values.copy()
-    # A part cannot lose all it has, nor can the linearised fit be trusted far.
-    values[places] = np.maximum(change, np.minimum(values[places], -0.9))
+    values[places] = change
     curvature = (information + stage.precision)[np.ix_(others, others)]
     curvature += np.diag(stage.unknowns.belief.reach[others] ** -2.0)
     push = information[np.ix_(others, places)] @ (values - point.values)[places]

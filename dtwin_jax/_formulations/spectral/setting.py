@@ -13,7 +13,7 @@ from ..._observations import Series
 from ..._structure import MOST_IN_BAND, Reduced, Structure, lowest_modes, reduced
 from .likelihood import Sensing
 from .lines import Lines, excited, lines_of, without_tones
-from .scan import stiffness_factor
+from .scan import stiffness_factors
 
 USABLE = 0.8  # of the Nyquist frequency, where anti-alias filters begin to let aliases through
 TRANSIENTS = 2  # a displacement and a velocity
@@ -74,23 +74,40 @@ class Setting:
         return any(visit.is_baseline for visit in self.visits)
 
 
-def setting_of(
+class Heard(NamedTuple):
+    """A record's lines in rad/s, and the factors on stiffness that they suggest."""
+
+    recording: Recording
+    lines: Lines
+    factors: list[float]
+    tones: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Hearing:
+    """All records, each channel in units of its standard deviation. `band` is in Hz."""
+
+    structure: Structure
+    sensors: Sensors
+    band: tuple[float, float] | None
+    sensor_scale: Float[np.ndarray, " sensor"]
+    input_scale: Float[np.ndarray, " input"]
+    records: tuple[Heard, ...]
+
+
+def hearing_of(
     structure: Structure,
     sensors: Sensors,
     recordings: Sequence[Recording],
     band: tuple[float, float] | None,
     caveats: list[Caveat],
-) -> Setting:
-    """`band` is in Hz."""
+) -> Hearing:
     squares, shapes = lowest_modes(structure)
     natural, order = squares ** (1 / structure.order), structure.order
-    damping = structure.damping_ratios(squares, shapes)
-    damping = np.where(damping > 1e-6, damping, _USUAL_DAMPING)
     sensor_scale = _deviations([each.series.values for each in recordings])
     input_scale = _deviations([each.series.inputs for each in recordings])
     read = sensors.rows @ shapes / sensor_scale[:, None] * natural ** sensors.derivative[:, None]
-
-    found = []
+    records = []
     for recording in recordings:
         lines = lines_of(recording.series, caveats)
         lines = dataclasses.replace(
@@ -98,16 +115,29 @@ def setting_of(
         )
         lines = lines[lines.frequency <= USABLE * np.pi / lines.step]
         # A resonance is two lines wide or less where it decays by e^(-2 pi) or less in the record.
-        sharp = natural[(damping * natural * lines.duration < 2 * np.pi) & (order == 2)]
-        lines, tones = without_tones(lines, sharp)
+        decay = guessed_damping(structure) * natural * lines.duration
+        lines, tones = without_tones(lines, natural[(decay < 2 * np.pi) & (order == 2)])
         lines = excited(lines)
         _check_lines(lines, recording)
-        factor = stiffness_factor(lines, squares, read) if order == 2 else 1.0
-        found.append((lines, factor, tuple(tone / (2 * np.pi) for tone in tones)))
+        factors = stiffness_factors(lines, squares, read) if order == 2 else [1.0]
+        records.append(Heard(recording, lines, factors, tuple(t / (2 * np.pi) for t in tones)))
+    return Hearing(structure, sensors, band, sensor_scale, input_scale, tuple(records))
 
-    factors = np.array([factor for _, factor, _ in found])
-    lowest = natural * factors.min() ** (1 / order)
-    low, top = limits(lowest, order, max(lines.step for lines, *_ in found), band)
+
+def guessed_damping(structure: Structure) -> Float[np.ndarray, " mode"]:
+    ratios = structure.damping_ratios(*lowest_modes(structure))
+    return np.where(ratios > 1e-6, ratios, _USUAL_DAMPING)
+
+
+def setting_of(hearing: Hearing, factors: Sequence[float], least: float) -> Setting:
+    """With one factor for each record, and a band that suits any down to the `least`."""
+    structure, sensors, order = hearing.structure, hearing.sensors, hearing.structure.order
+    sensor_scale, input_scale = hearing.sensor_scale, hearing.input_scale
+    recordings = [heard.recording for heard in hearing.records]
+    squares = lowest_modes(structure)[0]
+    lowest = (squares * min(least, 1.0)) ** (1 / order)
+    step = max(heard.lines.step for heard in hearing.records)
+    low, top = limits(lowest, order, step, hearing.band)
     count = resolved(lowest, top, order)
     small = reduced(structure, count)
     start = np.eye(len(small.mass), count) * np.sqrt(squares[:count])
@@ -115,11 +145,11 @@ def setting_of(
     size = np.sqrt(np.mean((rows @ start) ** 2))
     force_scale = input_scale * size / top**order
     baselines = np.array([each.is_baseline for each in recordings])
-    level = float(np.exp(np.log(factors[baselines]).mean())) if baselines.any() else 1.0
+    level = float(np.exp(np.log(factors)[baselines].mean())) if baselines.any() else 1.0
 
     visits = []
-    for recording, (lines, factor, tones), warmth in zip(
-        recordings, found, _warmths(recordings), strict=True
+    for (recording, lines, _, tones), factor, warmth in zip(
+        hearing.records, factors, _warmths(recordings), strict=True
     ):
         lines = lines[(lines.frequency >= low) & (lines.frequency < top)]
         _check_lines(lines, recording, (low, top))
@@ -138,7 +168,7 @@ def setting_of(
         float(1 / size),
         rows[:, count:] @ small.forces[count:] * input_scale / level,
         start,
-        damping[:count],
+        guessed_damping(structure)[:count],
         level,
         top,
         min(visit.lines.frequency[0] for visit in visits),
