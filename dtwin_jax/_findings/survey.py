@@ -52,6 +52,7 @@ class Survey:
     cost: Float[np.ndarray, " change"]
     gram: Float[np.ndarray, "change change"]
     moment: Float[np.ndarray, " change"]
+    parameters: dict[str, dict[str, float]]  # as a twin lists them
     groups: list[Group]
     values: dict[str, float]  # of the parts, at the last record
     modes: list[dict[str, Any]]

@@ -1,7 +1,7 @@
 """A survey of a structure's parts, as text for people and as plain data for programs."""
 
 import copy
-import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,26 +16,8 @@ _WORTH_SHOWING = 0.05
 _MODES_SHOWN = 10
 
 
-def _moved(survey: Survey) -> list[int]:
-    """The selected changes, the clearest first."""
-    return sorted(np.flatnonzero(survey.selected).tolist(), key=lambda k: -abs(survey.mean[k]) / survey.sd[k])
-
-
 def parameters(survey: Survey) -> dict[str, dict[str, float]]:
-    """A family that is no parameter of the model is listed by its parts."""
-    rows: dict[str, dict[str, float]] = {}
-    for change in _moved(survey):
-        named = survey.spans[survey.members[change][0]] and survey.names[change] != ALL_STIFFNESS
-        for each in [change] if named else survey.members[change]:
-            unit, empty = float(survey.unit[each]), {"change": 0.0, "sd": 0.0, "pip": 0.0}
-            before = rows.get(survey.names[each], empty)
-            rows[survey.names[each]] = {
-                "nominal": float(survey.nominal[each]),
-                "change": (unit + before["change"]) * (1 + float(survey.mean[change])) - unit,
-                "sd": math.hypot(before["sd"], unit * survey.sd[change]),
-                "pip": max(before["pip"], float(survey.pip[change])),
-            }
-    return rows
+    return copy.deepcopy(survey.parameters)
 
 
 def parts(survey: Survey) -> dict[str, dict[str, Any]]:
@@ -64,12 +46,16 @@ def as_dict(survey: Survey | None) -> dict[str, Any]:
     return found | {"modes": copy.deepcopy(survey.modes), "temperature": dict(survey.weather)}
 
 
+def _size(move: Mapping[str, float]) -> str:
+    if not move["nominal"]:
+        return plus_minus(move["change"], move["sd"])
+    mean, sd = 100 * move["change"] / move["nominal"], 100 * move["sd"] / abs(move["nominal"])
+    digits = 1 if sd > 0.05 else 2
+    return f"{mean:+.{digits}f}% ± {sd:.{digits}f}%"
+
+
 def size_of(survey: Survey, change: int) -> str:
-    mean, sd = survey.mean[change], survey.sd[change]
-    if not survey.nominal[change]:
-        return plus_minus(mean * survey.unit[change], sd * survey.unit[change])
-    digits = 1 if sd > 5e-4 else 2
-    return f"{100 * mean:+.{digits}f}% ± {100 * sd:.{digits}f}%"
+    return _size(parts(survey)[survey.names[change]])
 
 
 def _label(survey: Survey, change: int) -> str:
@@ -79,12 +65,16 @@ def _label(survey: Survey, change: int) -> str:
 
 def statements(survey: Survey) -> list[str]:
     """One line per change, or per group of changes that the record cannot tell apart."""
-    lines = []
-    for change in _moved(survey):
-        group = next((each for each in survey.groups if change in each.members), None)
+    lines, selected = [], np.flatnonzero(survey.selected).tolist()
+    if [survey.names[k] for k in selected] == [ALL_STIFFNESS] and not survey.groups:
+        return [f"{ALL_STIFFNESS}: {size_of(survey, selected[0])}"]
+    for name, move in survey.parameters.items():
+        change = survey.names.index(name)
+        causes = {k for k in selected if k == change or change in survey.members[k]}
+        group = next((each for each in survey.groups if causes & set(each.members)), None)
         if group is None:
             new = "" if survey.nominal[change] else "new, "
-            lines.append(f"{_label(survey, change)}: {new}{size_of(survey, change)}")
+            lines.append(f"{_label(survey, change)}: {new}{_size(move)}")
         else:
             rivals = [f"{_label(survey, k)} {size_of(survey, k)} ({survey.pip[k]:.2f})" for k in group.members]
             lines.append(f"one of these, which the record cannot tell apart: {'; or '.join(rivals)}")

@@ -10,6 +10,7 @@ from .._findings import Z95, Findings
 from .._findings.assemble import point_estimate
 from .._findings.survey import Survey
 from .._formulations.spectral import SLAB, Settled, SpectralTask
+from .._formulations.spectral.changes import ALL_STIFFNESS
 from .._model import layout_of
 from .._surroundings import Colour, Load
 from . import estimates, parts
@@ -28,7 +29,7 @@ def assemble(
     survey = _survey(task, fit, draws, covariance)
     verdict, advice, doubts = judged(task, fit, survey, changed)
     if verdict == "unexplained":  # no sizes are claimed
-        survey = dataclasses.replace(survey, selected=np.zeros_like(survey.selected), groups=[])
+        survey = dataclasses.replace(survey, selected=np.zeros_like(survey.selected), parameters={}, groups=[])
     model, series, last = task.model, task.recordings[-1].series, fit.stage.setting.visits[-1]
     terms, values, term_draws, fastest = terms_of(task, fit, seed)
     spread, sizes = term_draws.std(axis=0), motion(task, fit)
@@ -103,14 +104,20 @@ def _survey(
     units = np.array([value if p.nominal else level * p.unit for p, value in zip(own, built, strict=True)])
     families = [built[each].mean() if own[each[0]].family == name else 1.0 for name, each in zip(changes.names[len(own) :], members[len(own) :], strict=True)]
     updated = built + units * changes.compounded(sizes * selected)[0]
+    unit = np.concatenate([units, families])
+    nominal, moved = unit * changes.relative, np.flatnonzero(selected).tolist()
+    # Where a family has changed, but unevenly, each of its parts is listed with its whole change.
+    spread = [k for k in moved if k >= len(own) and selected[members[k]].any()]
+    for family in (k for k in moved[:] if k in spread or changes.names[k] == ALL_STIFFNESS):
+        moved = [*(k for k in moved if k != family and k not in members[family]), *members[family]]
     frequency, measured, fitted = estimates.spectra(fit)
     return Survey(
         names=list(changes.names),
         members=members,
         spans=[None if p.span is None else list(p.span) for p in own] + [None] * len(families),
         terms=[part.term for part in own] + [""] * len(families),
-        nominal=np.concatenate([built * [part.nominal != 0 for part in own], families]),
-        unit=np.concatenate([units, families]),
+        nominal=nominal,
+        unit=unit,
         selected=selected,
         pip=(draws[:, :count] != 0).mean(axis=0),
         mean=mean,
@@ -119,7 +126,8 @@ def _survey(
         cost=fit.part.constraints.cost[:count],
         gram=gram / np.outer(scale, scale),
         moment=moment,
-        groups=parts.groups(fit.part, draws, held, count),
+        parameters=parts.parameters(changes, moved, nominal, unit, SLAB * draws[:, :count], sizes * selected),
+        groups=[] if spread else parts.groups(fit.part, draws, held, count),
         values={part.name: value for part, value in zip(own, updated.tolist(), strict=True)},
         modes=estimates.modes(task, fit, covariance),
         weather=estimates.weather(fit),

@@ -1,5 +1,7 @@
 """From the sampler's draws to each part's change, its rivals, and the least that would be seen."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -7,6 +9,7 @@ from .._findings import Z95
 from .._findings.survey import Group
 from .._formulations.common import Part
 from .._formulations.spectral import SLAB
+from .._formulations.spectral.changes import Changes
 
 _FEW_DRAWS = 40
 _AS_GOOD = 2.0  # of the sum of squares; such a rival is named whatever its prior odds
@@ -36,6 +39,32 @@ def sizes(
         lower, middle, upper = np.quantile(present, [0.025, 0.5, 0.975])
         table[:, column] = values[column] or middle, (upper - lower) / (2 * Z95)
     return table
+
+
+def parameters(
+    changes: Changes,
+    listed: Sequence[int],
+    nominal: Float[np.ndarray, " change"],
+    unit: Float[np.ndarray, " change"],
+    draws: Float[np.ndarray, "draw change"],
+    sizes: Float[np.ndarray, " change"],
+) -> dict[str, dict[str, float]]:
+    """A part's whole change holds that of its family, if the family has changed."""
+    rows = {}
+    for change in listed:
+        weights = np.eye(len(sizes))[change]
+        if change < len(changes.growth) and (changes.growth[change] * sizes * (1 - weights)).any():
+            weights = changes.growth[change]
+        totals, size, is_relative = draws @ weights, sizes @ weights, changes.relative[change]
+        lower, upper = np.quantile(totals[totals != 0], [0.025, 0.975])
+        share, slope = (np.expm1(size), np.exp(size)) if is_relative else (size, 1.0)
+        rows[changes.names[change]] = {
+            "nominal": float(nominal[change]),
+            "change": float(unit[change] * share),
+            "sd": float(abs(unit[change]) * slope * (upper - lower) / (2 * Z95)),
+            "pip": float(np.mean(totals != 0)),
+        }
+    return rows
 
 
 def detectable(part: Part, selected: Bool[np.ndarray, " column"]) -> np.ndarray:

@@ -35,6 +35,10 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
     explained = survey.dispersion * values @ survey.gram @ values
     notable = survey.dispersion * _NOTABLE**2 * np.median(np.diag(survey.gram)[parts])
 
+    excess = fit.misfit.excess
+    if not has_baseline and fit.stage.discrepancy_sd:  # which no baseline shows to be old
+        strayed = fit.point.values[fit.stage.unknowns.discrepancy] / fit.stage.discrepancy_sd
+        excess, notable = excess + survey.dispersion * strayed @ strayed, 0.0
     is_blind = np.median(survey.detectable[parts]) > _BLIND
     adrift = is_blind or not fit.is_stable
     shift = _new_nonlinearity(task, fit, caveats)
@@ -55,7 +59,7 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
             "The structure is not linear. Name the points where a gap or friction may act, and "
             "use --method filter."
         )
-    elif fit.misfit.excess > notable and (fit.misfit.excess > _LEFT_OVER * explained or adrift):
+    elif excess > notable and (excess > _LEFT_OVER * explained or adrift):
         advice = "The modes differ in a way that no part explains. " + (
             "Check that the sensors are where they were, and add parts for masses and supports."
             if has_baseline

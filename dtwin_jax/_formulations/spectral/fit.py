@@ -116,7 +116,7 @@ def growth_of(
 def _direct(stage: Stage, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unknowns that are simply added: which, to which entry of `Modal`, and with what weight."""
     unknowns, places = stage.unknowns, stage.unknowns.places
-    ones, count = np.ones(len(places.log_square)), len(unknowns.discrepancy)
+    ones = np.ones(len(places.log_square))
     later = float(not stage.setting.visits[number].is_baseline)
     links = [
         (unknowns.gain, places.log_gain, np.ones(len(unknowns.gain))),
@@ -125,8 +125,8 @@ def _direct(stage: Stage, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
         (unknowns.own[number], unknowns.free, np.ones(len(unknowns.free))),
         (
             unknowns.discrepancy,
-            flattened([places.shapes, places.log_square])[:count],
-            flattened([unknowns.shape_size, ones])[:count],
+            flattened([places.shapes, places.log_square]),
+            flattened([unknowns.shape_size, ones]),
         ),
     ]
     sources, targets, weights = map(flattened, zip(*links, strict=True))

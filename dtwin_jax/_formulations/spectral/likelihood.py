@@ -33,6 +33,9 @@ class Modal(NamedTuple):
     log_square: Float[Any, " mode"]  # of the natural frequency; of first order, the decay rate
     log_damping: Float[Any, " mode"]
     log_load: Float[Any, " mode"]  # the power of the load that acts on this mode alone
+    # With inputs, the power of a further one that follows the response. A resonance that wanders,
+    # with amplitude or with time, leaves such a residue.
+    log_wander: Float[Any, " driven_mode"]
     log_gain: Float[Any, " sensor"]
     delay: Float[Any, " sensor"]
     log_noise: Float[Any, " sensor"]
@@ -57,6 +60,7 @@ class _Response(NamedTuple):
     strength: Complex[Array, "band node source"]
     sources: Complex[Array, "band node sensor source"]
     own_load: Float[Array, "band node mode"]
+    wander: Float[Array, "band node mode"]  # the part of the own load
     noise: Float[Array, "band sensor"]
 
 
@@ -82,7 +86,12 @@ def _response(modal: Modal, sensing: Sensing, bands: Bands) -> _Response:
     sources = (sources + gain[..., None] * direct) * strength[..., None, :]
     noise = jnp.exp(modal.log_noise + (bands.splines[:, 1] @ modal.noise_colour)[:, None])
     own_load = power * jnp.exp(modal.log_load)
-    return _Response(reading, receptance, friction, response, strength, sources, own_load, noise)
+    wander = 0 * own_load
+    if len(modal.log_wander):
+        measured = jnp.diagonal(bands.cross, axis1=1, axis2=2)[:, None, : len(order)].real
+        moved = jnp.mean(measured / bands.nodes[..., None] ** (2 * order), axis=-1, keepdims=True)
+        wander = moved * jnp.exp(modal.log_wander)
+    return _Response(reading, receptance, friction, response, strength, sources, own_load + wander, wander, noise)
 
 
 def _loaded(response: _Response) -> Complex[Array, "band sensor sensor"]:
@@ -202,6 +211,7 @@ def _slopes(
     sources = jnp.concatenate([random(driven[..., :LOAD_SHAPES]), measured], axis=-1)
     forcing = sources * middle.strength.conj()[:, None]
     own = random(moved * middle.own_load[:, None])
+    wandering = random(moved * middle.wander[:, None])
     on_modes = own + forcing @ modal.forces[:modes].T
     on_sensors = random(whitener @ loaded) + measured @ _adjoint(middle.sources[..., LOAD_SHAPES:])
     displaced = whitener * middle.reading[:, None]
@@ -214,7 +224,8 @@ def _slopes(
     pairs = [
         (moved * by_square[:, None], on_modes),
         (moved * by_damping[:, None], on_modes),
-        (moved / 2, own),
+        (moved / 2, own - wandering),
+        (moved[..., : len(modal.log_wander)] / 2, wandering[..., : len(modal.log_wander)]),
         (whitener, on_sensors),
         (-rate * whitener, on_sensors),
         (whitener / 2, random(whitener * middle.noise[:, None])),
@@ -291,7 +302,8 @@ def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> Float[Array,
     whitener, loaded = _whitener(_expected(response, bands)), _loaded(response)
     groups = _slopes(modal, sensing, bands, response, whitener, loaded)
     # A colour scales a whole matrix, by a spline.
-    scaled = [whitener @ loaded, whitener * response.noise[:, None]]
+    coloured = _loaded(response._replace(own_load=response.own_load - response.wander))
+    scaled = [whitener @ coloured, whitener * response.noise[:, None]]
     scaled = [each @ _adjoint(whitener) for each in scaled]
     splines = bands.splines[:, 1]
     weighted = splines.T * bands.lines

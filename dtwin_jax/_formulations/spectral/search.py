@@ -18,7 +18,8 @@ from .unknowns import unknowns_of
 _COARSE = ((0.1, 10.0), (0.03, 50.0))
 _PASSES = 3
 _PART_SD, _FAMILY_SD = 0.2, 1.0
-_DISCREPANCIES = (0.0, 0.003, 0.01, 0.03, 0.1)
+_DISCREPANCIES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1)
+_BY_CHANCE = 10.0  # twice the log evidence that a true model gives them once in a thousand
 
 
 def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point, Information]:
@@ -123,10 +124,8 @@ def _with_fine_bands(stage: Stage, point: Point) -> Stage:
 def _discrepancy(stage: Stage, point: Point, information: Information) -> float:
     """By what share the modes differ from any that the parts can give, judged by the evidence.
 
-    That difference is the same in the baseline, and must not pass for a change.
+    That difference is the same in a baseline, and must not pass for a change.
     """
-    if not stage.setting.has_baseline:
-        return 0.0
     places = stage.unknowns.discrepancy
     gram, moment = marginal(stage, point, linearised(stage, point, information), places)
     sizes, directions = linalg.eigh(gram)
@@ -135,4 +134,5 @@ def _discrepancy(stage: Stage, point: Point, information: Information) -> float:
         np.sum(squares * sd**2 / (1 + sizes * sd**2) - np.log1p(sizes * sd**2))
         for sd in _DISCREPANCIES
     ]
+    evidence[0] += _BY_CHANCE
     return _DISCREPANCIES[int(np.argmax(evidence))]

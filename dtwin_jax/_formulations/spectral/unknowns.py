@@ -79,7 +79,7 @@ def unknowns_of(setting: Setting, changes: Changes, temperature_effect: float) -
     # The effect is that between two records, so a baseline and a record each have half of it.
     effect = temperature_effect / np.sqrt(1 + setting.has_baseline)
     effect *= _UNMEASURED_WARMTH if measured else 1.0
-    entries = (shapes.size + shapes.shape[1]) * setting.has_baseline
+    entries = shapes.size + shapes.shape[1]
     places = _places(setting)
     fixed = [places.shapes, places.log_square, driven_places(setting, places)]
     free = np.setdiff1d(flattened(places), flattened(fixed))
@@ -112,7 +112,7 @@ def driven_places(setting: Setting, places: Modal) -> Int[np.ndarray, "mode inpu
 def _places(setting: Setting) -> Modal:
     (sensors, inputs), modes = setting.sensing.direct.shape, len(setting.damping)
     sizes = [(sensors, modes), (modes + sensors, LOAD_SHAPES + inputs)]
-    sizes += [*3 * [(modes,)], *3 * [(sensors,)], (inputs, FILTERS), (KNOTS,), (KNOTS,)]
+    sizes += [*3 * [(modes,)], (modes * bool(inputs),), *3 * [(sensors,)], (inputs, FILTERS), (KNOTS,), (KNOTS,)]
     ends = np.cumsum([np.prod(size) for size in sizes])
     pieces = np.split(np.arange(ends[-1]), ends[:-1])
     return Modal(*(piece.reshape(size) for piece, size in zip(pieces, sizes, strict=True)))
@@ -141,6 +141,7 @@ def _own(setting: Setting, visit: Visit, places: Modal, free: np.ndarray) -> Bel
             _scattered(guess.log_square, 1.0, 1.0),
             _together(_scattered(guess.log_damping, _DAMPING, 1.0), _ALL_DAMPING),
             _together(_scattered(guess.log_load, _LOAD, 1.0), _ALL_LOADS),
+            _together(_scattered(guess.log_wander, _LOAD, 1.0), _VAGUE),
             _scattered(guess.log_gain, 1e-6 if visit in lasts else _GAIN_DRIFT, 0.3),
             _scattered(guess.delay, _DELAY, 0.5),
             _scattered(guess.log_noise, _VAGUE / 2, 1.0),
@@ -162,7 +163,7 @@ def _first_guess(setting: Setting, visit: Visit, places: Modal) -> Modal:
     guess.log_damping[:] = np.log(setting.damping)
     # Shapes of 0 would be a saddle of the likelihood, from which no step leads away.
     guess.forces[:modes, :LOAD_SHAPES] = np.random.default_rng(0).normal(0, 0.3, (modes, LOAD_SHAPES))
-    guess.log_noise[:] = -100.0
+    guess.log_noise[:] = guess.log_wander[:] = -100.0
     bands = banded(visit.lines, even_edges(setting.low, 0.1), 0.05)
     measured = np.einsum("bss->bs", bands.cross).real[:, : len(setting.rows)] + 1e-30
     silent = bands._replace(cross=1e-30 * bands.cross).blocks()
@@ -173,6 +174,8 @@ def _first_guess(setting: Setting, visit: Visit, places: Modal) -> Modal:
         splines.T @ splines + smooth, splines.T @ (ratio - ratio.mean())
     )
     guess.log_noise[:] = np.log(np.quantile(measured, 0.05, axis=0) / 2)
+    # As if each frequency wandered by half its damping ratio.
+    guess.log_wander[:] = 2 * (guess.log_square + guess.log_damping)[: len(guess.log_wander)]
     driving = setting.start.T @ setting.reduced.forces * setting.force_scale
     guess.forces[:, LOAD_SHAPES : LOAD_SHAPES + driving.shape[1]] = np.vstack(
         [driving, setting.static]
