@@ -15,7 +15,8 @@ _SURE, _PRIOR = 0.95, 1 / 3  # probabilities of a change; below the prior, the r
 _GROSS = 0.25  # share of the bands that stray, at which the model is not this structure's
 _A_RESONANCE = 4  # stray bands; fewer may be chance, where each holds a line or two
 _LEFT_OVER = 0.25  # what remains in the modes, against what the named changes explain
-_NOTABLE = 0.05  # the loss in a typical part that the remainder must at least amount to
+_NOTABLE = 0.01  # remainder of shapes and eigenvalues, about that of a 10% loss in one part of 20
+_BEYOND_DOUBT = 50.0  # seven standard errors, which a smaller remainder cannot mimic
 _BLIND = 0.5  # the loss that a record must be able to show in most parts, to clear them
 _MANY = 5  # changed parts, which are more likely errors of the drawings than damage
 
@@ -27,59 +28,64 @@ class Judgement(NamedTuple):
 
 
 def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> Judgement:
-    sure = changed >= _SURE and survey.selected.any()
-    verdict = "changed" if sure else "unchanged" if changed < _PRIOR else "undecided"
-    caveats, has_baseline = [], fit.stage.setting.has_baseline
-    values = np.where(survey.selected, survey.mean, 0.0)
-    parts = [k for k, part in enumerate(task.structure.parts) if part.is_stiffness]
-    explained = survey.dispersion * values @ survey.gram @ values
-    notable = survey.dispersion * _NOTABLE**2 * np.median(np.diag(survey.gram)[parts])
-
-    excess = fit.misfit.excess
-    if not has_baseline and fit.stage.discrepancy_sd:  # which no baseline shows to be old
-        strayed = fit.point.values[fit.stage.unknowns.discrepancy] / fit.stage.discrepancy_sd
-        excess, notable = excess + survey.dispersion * strayed @ strayed, 0.0
-    is_blind = np.median(survey.detectable[parts]) > _BLIND
-    adrift = is_blind or not fit.is_stable
-    shift = _new_nonlinearity(task, fit, caveats)
+    caveats: list[Caveat] = []
+    sizes = np.where(survey.selected, survey.mean, 0.0)
+    stiff = [k for k, part in enumerate(task.structure.parts) if part.is_stiffness]
+    is_blind = np.median(survey.detectable[stiff]) > _BLIND
+    is_sure = changed >= _SURE and survey.selected.any()
+    # Sums of squares, in which what remains of the modes is about their degrees of freedom.
+    explained, remains = sizes @ survey.gram @ sizes, fit.misfit.freedom
+    strays, shift = _strays(task, fit, caveats), _new_nonlinearity(task, fit, caveats)
+    has_baseline = fit.stage.setting.has_baseline
     if not has_baseline and np.sum(survey.selected) >= _MANY:
         message = (
             "Many parts differ from the model, as in most structures from the day they were built. "
             "To find damage, give a record of the sound structure as the baseline."
         )
         caveats.append(Caveat("no_baseline", message))
-    strays = _strays(task, fit, caveats)
+    remedy = (
+        "Check that the sensors are where they were, and add parts for masses and supports."
+        if has_baseline
+        else "Give a record of the sound structure as the baseline, or improve the model."
+    )
+
+    verdict = "unexplained"
     if max(strays[False] + strays[True]) > _GROSS:
         advice = (
             "The model's spectra do not fit the record's. Check the sensors' places, directions "
             "and signs, and the model's units; or narrow the band under [spectral]."
         )
-    elif shift > _LEFT_OVER * _frequency_shift(fit, values):
+    elif shift > _LEFT_OVER * _frequency_shift(fit, sizes):
         advice = (
             "The structure is not linear. Name the points where a gap or friction may act, and "
             "use --method filter."
         )
-    elif excess > notable and (excess > _LEFT_OVER * explained or adrift):
-        advice = "The modes differ in a way that no part explains. " + (
-            "Check that the sensors are where they were, and add parts for masses and supports."
-            if has_baseline
-            else "Give a record of the sound structure as the baseline, or improve the model."
-        )
-    elif verdict != "changed" and any(strays[False]) and not any(strays[True]):
+    elif fit.stage.remainder_sd >= _NOTABLE and (
+        remains > _LEFT_OVER * explained or is_blind or not fit.is_stable
+    ):
+        advice = f"The modes differ in a way that no part explains. {remedy}"
+    elif not is_sure and any(strays[False]) and not any(strays[True]):
         advice = (
             "The record has a resonance that the model lacks. Add it to the model, give a baseline "
             "that has it too, or leave it out with a band under [spectral]."
         )
-    elif verdict == "unchanged" and is_blind:
+    elif is_sure and fit.stage.remainder_sd and explained < min(remains, _BEYOND_DOUBT):
+        verdict = "undecided"
+        advice = f"The modes also differ slightly in a way that no part explains. {remedy}"
+    elif is_sure:
+        verdict, advice = "changed", ""
+    elif is_blind:
+        verdict = "undecided"
         advice = (
             f"It would not show a loss of {_BLIND:.0%} in most parts. dtwin plan says which "
             "sensors and what length would."
         )
-        return Judgement("undecided", advice, caveats)
+    elif changed < _PRIOR:
+        verdict, advice = "unchanged", ""
     else:
+        verdict = "undecided"
         advice = "A longer record would tell; for a uniform change, one at a known temperature."
-        return Judgement(verdict, advice * (verdict == "undecided"), caveats)
-    return Judgement("unexplained", advice, caveats)
+    return Judgement(verdict, advice, caveats)
 
 
 def _strays(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -> dict[bool, list[float]]:

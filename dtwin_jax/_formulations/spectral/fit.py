@@ -31,6 +31,7 @@ class Stage:
     blocks: Sequence[Sequence[Bands]]  # of each visit
     competing_sd: Float[np.ndarray, " column"]
     discrepancy_sd: float = 0.0
+    remainder_sd: float = 0.0
     dispersion: float = 1.0  # by which the likelihood is tempered
 
     @functools.cached_property
@@ -39,6 +40,7 @@ class Stage:
         for places, sd in (
             (unknowns.competing, self.competing_sd),
             (unknowns.discrepancy, self.discrepancy_sd),
+            (unknowns.remainder, self.remainder_sd),
         ):
             precision[places, places] = np.where(sd, sd, np.inf) ** -2.0
         return precision
@@ -117,18 +119,17 @@ def _direct(stage: Stage, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """The unknowns that are simply added: which, to which entry of `Modal`, and with what weight."""
     unknowns, places = stage.unknowns, stage.unknowns.places
     ones = np.ones(len(places.log_square))
-    later = float(not stage.setting.visits[number].is_baseline)
+    modal = flattened([places.shapes, places.log_square]), flattened([unknowns.shape_size, ones])
+    gains = places.log_gain, np.ones(len(unknowns.gain))
     links = [
-        (unknowns.gain, places.log_gain, np.ones(len(unknowns.gain))),
-        (unknowns.drift, places.log_gain[: len(unknowns.drift)], np.full(len(unknowns.drift), later)),
+        (unknowns.gain, *gains),
         (np.full(len(ones), unknowns.warmth[number]), places.log_square, ones),
         (unknowns.own[number], unknowns.free, np.ones(len(unknowns.free))),
-        (
-            unknowns.discrepancy,
-            flattened([places.shapes, places.log_square]),
-            flattened([unknowns.shape_size, ones]),
-        ),
+        (unknowns.discrepancy, *modal),
     ]
+    if not stage.setting.visits[number].is_baseline:
+        links += [(unknowns.drift, *gains), (unknowns.remainder, *modal)]
+    links = [link for link in links if len(link[0])]
     sources, targets, weights = map(flattened, zip(*links, strict=True))
     return sources, targets, weights
 
@@ -227,26 +228,13 @@ def fitted(
     return point, information
 
 
-def integrated(
-    stage: Stage,
-    point: Point,
-    visits: Sequence[Linearised],
-    others: Int[np.ndarray, " other"],
-    shared: Float[np.ndarray, "other column"],
-) -> tuple[Float[np.ndarray, "column column"], Float[np.ndarray, " column"]]:
-    """What the `others` take of the information and the gradient of columns that share some."""
-    (gradient, information), precision = summed(stage, visits), stage.precision
-    pull = gradient + precision @ (point.values - stage.unknowns.belief.mean)
-    factor = linalg.cho_factor((information + precision)[np.ix_(others, others)])
-    absorbed = linalg.cho_solve(factor, shared)
-    return shared.T @ absorbed, pull[others] @ absorbed
-
-
 def marginal(
     stage: Stage, point: Point, visits: Sequence[Linearised], places: Int[np.ndarray, " column"]
 ) -> tuple[Float[np.ndarray, "column column"], Float[np.ndarray, " column"]]:
     """The Gram matrix and the moment of some unknowns, with all others integrated out."""
     (gradient, information), others = summed(stage, visits), np.setdiff1d(stage.moving, places)
-    taken, pulled = integrated(stage, point, visits, others, information[np.ix_(others, places)])
-    gram = information[np.ix_(places, places)] - taken
-    return gram, gram @ point.values[places] - gradient[places] + pulled
+    pull = gradient + stage.precision @ (point.values - stage.unknowns.belief.mean)
+    factor = linalg.cho_factor((information + stage.precision)[np.ix_(others, others)])
+    absorbed = linalg.cho_solve(factor, information[np.ix_(others, places)])
+    gram = information[np.ix_(places, places)] - information[np.ix_(places, others)] @ absorbed
+    return gram, gram @ point.values[places] - gradient[places] + pull[others] @ absorbed

@@ -1,5 +1,6 @@
-"""What no change of the parts explains, by which the likelihood is tempered."""
+"""What no change of the parts explains, and how far it widens the intervals."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,57 +9,58 @@ from jaxtyping import Bool, Float
 from scipy import linalg
 
 from .bands import Bands
-from .fit import Linearised, Point, Stage, integrated
+from .fit import Information, Linearised, Point, Stage, linearised, marginal
 from .unknowns import flattened
 
-_STRAY = 0.1  # how far a shape or an eigenvalue might stray; less informed ones are not counted
+_ERRORS = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1)  # of shapes and eigenvalues, as shares of them
+_BY_CHANCE = 5.0  # log evidence that a true model gives such an error once in a thousand fits
 
 
 class Misfit(NamedTuple):
-    """Two sums of squares that are 1 per degree of freedom if the model is true."""
-
-    of_rows: float  # per degree of freedom; it also grows when the load comes in bursts
-    of_modes: float  # of the frequencies and shapes, in the directions that no part can take
-    freedom: float  # of the modes
-
-    @property
-    def dispersion(self) -> float:
-        """The modes count only beyond one standard deviation of chance."""
-        return max(1.0, self.of_rows, self.of_modes / self._usual(1))
-
-    @property
-    def excess(self) -> float:
-        """Of the modes' sum of squares, beyond five of its standard deviations."""
-        return max(self.of_modes - max(self.of_rows, 1.0) * self._usual(5), 0.0)
-
-    def _usual(self, deviations: float) -> float:
-        return self.freedom + deviations * float(np.sqrt(2 * max(self.freedom, 1.0)))
+    dispersion: float  # by which the likelihood is tempered
+    freedom: float  # the directions of frequencies and shapes that are known, and no part takes
 
 
-def misfit_of(
-    stage: Stage, point: Point, visits: Sequence[Linearised], information: Sequence[np.ndarray]
-) -> Misfit:
-    """A score test for a further difference of the later records' modes.
+def misfit_of(stage: Stage, point: Point, visits: Sequence[Linearised]) -> Misfit:
+    """`stage` is untempered, and lets every part change.
 
-    `stage` is untempered, and lets every part change.
+    The rows scatter more than they should when the load comes in bursts. The modes count beyond
+    one standard deviation of chance, unless their remainder is being fitted.
     """
-    unknowns = stage.unknowns
-    entries = flattened([unknowns.places.shapes, unknowns.places.log_square])
-    sizes = _STRAY * flattened([unknowns.shape_size, np.ones(len(unknowns.places.log_square))])
-    gram, score = np.zeros((len(entries), len(entries))), np.zeros(len(entries))
-    shared = np.zeros((len(point.values), len(entries)))
-    for number, visit in enumerate(stage.setting.visits):
-        if not visit.is_baseline:
-            columns = information[number][:, entries] * sizes
-            gram += sizes[:, None] * columns[entries]
-            score += sizes * point.fits[number].gradient[entries]
-            shared[visits[number].places] += visits[number].slopes.T @ columns
-    taken, pulled = integrated(stage, point, visits, stage.moving, shared[stage.moving])
-    strengths, directions = linalg.eigh(gram - taken)
-    strengths = np.maximum(strengths, 0)
-    squares = np.sum(((score - pulled) @ directions) ** 2 / (1 + strengths))
-    rows = flattened(fit.misfit for fit in point.fits)
-    return Misfit(float(rows.mean()), float(squares), float(np.sum(strengths / (1 + strengths))))
+    gram, moment = marginal(stage, point, visits, stage.unknowns.remainder)
+    strengths, directions = linalg.eigh(gram)
+    weights = 1 / (np.maximum(strengths, 0) + _ERRORS[-1] ** -2)
+    freedom = float(np.maximum(strengths, 0) @ weights)
+    squares = (moment @ directions) ** 2 @ weights * (not stage.remainder_sd)
+    usual = freedom + np.sqrt(2 * max(freedom, 1.0))
+    return Misfit(max(_of_rows(point), float(squares / usual)), freedom)
+
+
+def _of_rows(point: Point) -> float:
+    return max(float(flattened(fit.misfit for fit in point.fits).mean()), 1.0)
+
+
+def with_model_errors(stage: Stage, point: Point, information: Information) -> Stage:
+    """With the sizes of the discrepancy and the remainder that have the most evidence."""
+    unknowns, tempered = stage.unknowns, dataclasses.replace(stage, dispersion=_of_rows(point))
+    blocks = unknowns.discrepancy, unknowns.remainder
+    visits = linearised(stage, point, information)
+    gram, moment = marginal(tempered, point, visits, flattened(blocks))
+
+    def evidence(sizes: tuple[float, float]) -> float:
+        sd = np.repeat(sizes, [len(each) for each in blocks])
+        on = np.flatnonzero(sd)
+        root = linalg.cholesky(np.eye(len(on)) + gram[np.ix_(on, on)] * np.outer(sd[on], sd[on]), True)
+        fit = linalg.solve_triangular(root, (moment * sd)[on], lower=True)
+        return fit @ fit / 2 - np.log(np.diag(root)).sum() - _BY_CHANCE * np.count_nonzero(sizes)
+
+    # A size of 0 would hold them where they are, so one that has been free stays so.
+    olds, news = (_ERRORS[bool(sd) :] for sd in (stage.discrepancy_sd, stage.remainder_sd))
+    old = max(olds, key=lambda sd: evidence((sd, stage.remainder_sd)))
+    new = max(news, key=lambda sd: evidence((old, sd)))
+    if new:
+        old = max(olds, key=lambda sd: evidence((sd, new)))
+    return dataclasses.replace(stage, discrepancy_sd=old, remainder_sd=new)
 
 
 def chance_limit(lines: Float[np.ndarray, " band"], sensors: int) -> Float[np.ndarray, " band"]:

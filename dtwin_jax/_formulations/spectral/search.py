@@ -3,13 +3,12 @@
 import dataclasses
 
 import numpy as np
-from scipy import linalg
 
 from .bands import Bands, banded, even_edges, resonant_edges
 from .changes import Changes
-from .fit import Information, Point, Stage, cost_of, fitted, linearised, marginal, moved, point_at
+from .fit import Information, Point, Stage, cost_of, fitted, moved, point_at
 from .likelihood import Modal
-from .misfit import chance_limit
+from .misfit import chance_limit, with_model_errors
 from .setting import Heard, Hearing, Setting, Visit, setting_of
 from .unknowns import unknowns_of
 
@@ -18,8 +17,6 @@ from .unknowns import unknowns_of
 _COARSE = ((0.1, 10.0), (0.03, 50.0))
 _PASSES = 3
 _PART_SD, _FAMILY_SD = 0.2, 1.0
-_DISCREPANCIES = (0.0, 0.001, 0.003, 0.01, 0.03, 0.1)
-_BY_CHANCE = 10.0  # twice the log evidence that a true model gives them once in a thousand
 
 
 def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point, Information]:
@@ -30,12 +27,12 @@ def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point
     stage = _with_fine_bands(stage, point)
     point, information = fitted(stage, point, idle / 5, most=30)
     for _ in range(_PASSES):
-        before, scale = point, _discrepancy(stage, point, information)
-        stage = dataclasses.replace(stage, discrepancy_sd=max(scale, stage.discrepancy_sd))
-        stage = _with_fine_bands(stage, point)
+        before, earlier = point, stage
+        stage = _with_fine_bands(with_model_errors(stage, point, information), point)
         stage = _without_outliers(stage, moved(stage, point, point.values))
         point, information = fitted(stage, point, idle / 50, most=30)
-        if not any(map(_has_moved, before.modals, point.modals)):
+        same = stage.discrepancy_sd + stage.remainder_sd == earlier.discrepancy_sd + earlier.remainder_sd
+        if same and not any(map(_has_moved, before.modals, point.modals)):
             break
     return stage, point, information
 
@@ -119,20 +116,3 @@ def _with_fine_bands(stage: Stage, point: Point) -> Stage:
         edges = resonant_edges(setting.low, poles_of(modal, setting.structure.order))
         blocks.append(banded(visit.lines, edges).blocks())
     return dataclasses.replace(stage, blocks=blocks)
-
-
-def _discrepancy(stage: Stage, point: Point, information: Information) -> float:
-    """By what share the modes differ from any that the parts can give, judged by the evidence.
-
-    That difference is the same in a baseline, and must not pass for a change.
-    """
-    places = stage.unknowns.discrepancy
-    gram, moment = marginal(stage, point, linearised(stage, point, information), places)
-    sizes, directions = linalg.eigh(gram)
-    sizes, squares = np.maximum(sizes, 0), (moment @ directions) ** 2
-    evidence = [
-        np.sum(squares * sd**2 / (1 + sizes * sd**2) - np.log1p(sizes * sd**2))
-        for sd in _DISCREPANCIES
-    ]
-    evidence[0] += _BY_CHANCE
-    return _DISCREPANCIES[int(np.argmax(evidence))]

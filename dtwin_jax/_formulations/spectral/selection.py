@@ -62,7 +62,7 @@ def _regression(
     dense: Stage, stage: Stage, point: Point, information: Information, cost: np.ndarray
 ) -> tuple[list[Linearised], Misfit, Part]:
     visits = linearised(stage, point, information)
-    misfit = misfit_of(dense, point, visits, information)
+    misfit = misfit_of(dense, point, visits)
     tempered = dataclasses.replace(stage, dispersion=misfit.dispersion)
     sums = marginal(tempered, point, visits, stage.unknowns.competing)
     return visits, misfit, regression_of(*sums, cost)

@@ -39,14 +39,17 @@ _NOTHING = Belief(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
 
 @dataclass(frozen=True)
 class Unknowns:
-    """The prior of `change`, `drift` and `discrepancy` is left to each stage of the fit."""
+    """The prior of `competing`, `discrepancy` and `remainder` is left to each stage."""
 
     built: Int[np.ndarray, " part"]
     per_degree: Int[np.ndarray, " part"]
     change: Int[np.ndarray, " change"]
     gain: Int[np.ndarray, " sensor"]
     drift: Int[np.ndarray, " sensor"]  # of the gains since the baseline
-    discrepancy: Int[np.ndarray, " entry"]  # of the shapes and then the eigenvalues
+    # By what the shapes and then the eigenvalues differ from any that the parts can give: in all
+    # records alike, and in those after the baseline.
+    discrepancy: Int[np.ndarray, " entry"]
+    remainder: Int[np.ndarray, " entry"]
     warmth: Int[np.ndarray, " visit"]  # the logarithm of a factor on all stiffness
     own: Int[np.ndarray, "visit free"]
     places: Modal  # of each entry in the flattened `Modal`
@@ -90,7 +93,8 @@ def unknowns_of(setting: Setting, changes: Changes, temperature_effect: float) -
         change=added(_scattered(np.zeros(len(changes.names)), np.inf, 0.1)),
         gain=added(_scattered(np.zeros(len(shapes)), _GAIN, 0.3)),
         drift=added(_scattered(np.zeros(len(shapes) * setting.has_baseline), np.inf, 0.3)),
-        discrepancy=added(_scattered(np.zeros(entries), np.inf, 0.1)),
+        discrepancy=added(_scattered(np.zeros(entries * setting.has_baseline), np.inf, 0.1)),
+        remainder=added(_scattered(np.zeros(entries), np.inf, 0.1)),
         warmth=added(_scattered(np.zeros(len(setting.visits)), effect, 0.1)),
         own=np.array([added(_own(setting, visit, places, free)) for visit in setting.visits]),
         places=places,
