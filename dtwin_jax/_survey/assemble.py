@@ -27,8 +27,8 @@ def assemble(
     count = len(fit.stage.changes.names)
     changed, covariance = float(draws[:, :count].any(axis=1).mean()), estimates.modal_covariance(fit)
     survey = _survey(task, fit, draws, covariance)
-    verdict, advice, doubts = judged(task, fit, survey, changed)
-    if verdict == "unexplained":  # no sizes are claimed
+    verdict, advice, doubts, has_sizes = judged(task, fit, survey, changed)
+    if not has_sizes:
         survey = dataclasses.replace(survey, selected=np.zeros_like(survey.selected), parameters={}, groups=[])
     model, series, last = task.model, task.recordings[-1].series, fit.stage.setting.visits[-1]
     terms, values, term_draws, fastest = terms_of(task, fit, seed)

@@ -8,7 +8,7 @@ from .._errors import Caveat
 from .._findings.survey import Survey
 from .._formulations.spectral import Settled, SpectralTask
 from .._formulations.spectral.bands import Bands
-from .._formulations.spectral.misfit import stray_bands
+from .._formulations.spectral.misfit import is_silent, stray_bands
 from .._formulations.spectral.nonlinearity import dependence_of
 
 _SURE, _PRIOR = 0.95, 1 / 3  # probabilities of a change; below the prior, the record speaks against
@@ -25,6 +25,7 @@ class Judgement(NamedTuple):
     verdict: str
     advice: str
     caveats: list[Caveat]
+    has_sizes: bool  # whether any may be claimed
 
 
 def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> Judgement:
@@ -36,6 +37,7 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
     # Sums of squares, in which what remains of the modes is about their degrees of freedom.
     explained, remains = sizes @ survey.gram @ sizes, fit.misfit.freedom
     strays, shift = _strays(task, fit, caveats), _new_nonlinearity(task, fit, caveats)
+    silent = any(is_silent(fit.stage, fit.point, number) for number in range(len(task.recordings)))
     has_baseline = fit.stage.setting.has_baseline
     if not has_baseline and np.sum(survey.selected) >= _MANY:
         message = (
@@ -55,6 +57,12 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
             "The model's spectra do not fit the record's. Check the sensors' places, directions "
             "and signs, and the model's units; or narrow the band under [spectral]."
         )
+    elif silent or (is_blind and not fit.is_stable and not fit.stage.remainder_sd):
+        advice = (
+            "No mode stands out from the noise. Check that the sensors work, and record for "
+            "longer or in stronger motion."
+        )
+        return Judgement("undecided", advice, caveats, False)
     elif shift > _LEFT_OVER * _frequency_shift(fit, sizes):
         advice = (
             "The structure is not linear. Name the points where a gap or friction may act, and "
@@ -85,7 +93,7 @@ def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> 
     else:
         verdict = "undecided"
         advice = "A longer record would tell; for a uniform change, one at a known temperature."
-    return Judgement(verdict, advice, caveats)
+    return Judgement(verdict, advice, caveats, verdict != "unexplained")
 
 
 def _strays(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -> dict[bool, list[float]]:

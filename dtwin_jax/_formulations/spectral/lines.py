@@ -12,6 +12,7 @@ from ..._observations import Series
 
 SHORTEST = 128  # samples in a stretch
 _BRIDGED = 3  # missing samples in a row; a cubic needs no more than the samples beside them
+_SPIKE = 8.0  # standard deviations of the second difference nearby, which chance never gives
 _OFF_CLOCK = 0.1  # of a step, which is a quarter of a radian at the top of the band
 _TAPER = 0.1  # of a stretch. It costs 4% of the lines, and ends leakage beyond 20 of them
 _NEIGHBOURS = 32  # lines whose median is the background of a tone
@@ -63,7 +64,7 @@ def _stretches(series: Series, caveats: list[Caveat]) -> tuple[float, list[np.nd
     steps = np.diff(series.time)
     ticks = np.maximum(np.round(steps / np.median(steps)), 1)
     step = float(steps[ticks == 1].mean())
-    channels, stretches, bridged = np.hstack([series.values, series.inputs]), [], 0
+    channels, stretches, bridged, spikes = np.hstack([series.values, series.inputs]), [], 0, 0
     for rows in np.split(np.arange(len(series)), np.flatnonzero(ticks > _BRIDGED + 1) + 1):
         place = np.concatenate([[0], np.cumsum(ticks[rows[:-1]])]).astype(int)
         elapsed = series.time[rows] - series.time[rows[0]]
@@ -74,6 +75,8 @@ def _stretches(series: Series, caveats: list[Caveat]) -> tuple[float, list[np.nd
             )
         grid = np.full((place[-1] + 1, channels.shape[1]), np.nan)
         grid[place] = channels[rows]
+        if not series.inputs.size:  # with inputs, a blow is no spike
+            spikes += _remove_spikes(grid)
         bridged += sum(_bridge(column) for column in grid.T)
         whole = np.isfinite(grid).all(axis=1)
         breaks = np.flatnonzero(np.diff(whole, prepend=False, append=False)).reshape(-1, 2)
@@ -88,13 +91,31 @@ def _stretches(series: Series, caveats: list[Caveat]) -> tuple[float, list[np.nd
     # A much shorter stretch blurs the resonances more than it adds.
     kept = [each for each in stretches if len(each) >= max(SHORTEST, longest / 10)]
     unused = max(len(series) - sum(map(len, kept)), 0)
-    if bridged or unused:
-        message = (
-            f"{series.source}: {bridged} samples in gaps of up to {_BRIDGED} were interpolated, "
-            f"and {unused} rows are left out, in longer gaps or short stretches between them."
-        )
-        caveats.append(Caveat("missing_samples", message))
+    repairs = {
+        "samples are spikes, and count as missing": spikes,
+        f"samples in gaps of up to {_BRIDGED} are interpolated": bridged,
+        "rows are left out, in gaps or in short stretches between them": unused,
+    }
+    if done := [f"{count:,} {what}" for what, count in repairs.items() if count]:
+        caveats.append(Caveat("missing_samples", f"{series.source}: {'; '.join(done)}."))
     return step, kept
+
+
+def _remove_spikes(grid: Float[np.ndarray, "sample sensor"]) -> int:
+    """Blank and count the samples that leap out of one sensor alone, for one step."""
+    if len(grid) < SHORTEST:
+        return 0
+    size = np.abs(np.nan_to_num(np.diff(grid, 2, axis=0)))
+    size /= np.sqrt(np.mean(size**2, axis=0)) + 1e-300
+    count = 0
+    for row, sensor in np.argwhere(size > _SPIKE / 2).tolist():
+        near = size[max(row - _NEIGHBOURS, 0) : row + _NEIGHBOURS]
+        # For normal noise the upper quartile of the size is 1.15 standard deviations.
+        heights = size[row] / (np.quantile(near, 0.75, axis=0) / 1.15 + 1e-300)
+        is_peak = size[row, sensor] == size[max(row - 2, 0) : row + 3, sensor].max()
+        if is_peak and heights[sensor] > _SPIKE and np.sum(heights > _SPIKE / 2) == 1:
+            grid[row + 1, sensor], count = np.nan, count + 1
+    return count
 
 
 def _bridge(column: Float[np.ndarray, " sample"]) -> int:
@@ -115,6 +136,7 @@ def without_tones(lines: Lines, sharp: Float[np.ndarray, " mode"]) -> tuple[Line
     own = lines[lines.longest]
     height = _heights(own.sensors)
     peaks = (height > _TONE) & (height == ndimage.maximum_filter1d(height, _NEIGHBOURS // 2))
+    peaks &= _heights(own.sensors, _NEIGHBOURS * 3 // 8) > _TONE * 3 / 8  # a resonance has shoulders
     if own.inputs.size:
         peaks &= _heights(own.inputs) < _TONE / 4
     kept, tones = np.ones(len(lines.frequency), bool), []
@@ -127,10 +149,10 @@ def without_tones(lines: Lines, sharp: Float[np.ndarray, " mode"]) -> tuple[Line
     return lines[kept], tones
 
 
-def _heights(spectrum: Complex[np.ndarray, "line channel"]) -> Float[np.ndarray, " line"]:
+def _heights(spectrum: Complex[np.ndarray, "line channel"], neighbours: int = _NEIGHBOURS) -> Float[np.ndarray, " line"]:
     """Each line's power over the median beside it, in the channel where that is largest."""
     power = np.abs(spectrum) ** 2
-    medians = [ndimage.median_filter(each, _NEIGHBOURS + 1, mode="mirror") for each in power.T]
+    medians = [ndimage.median_filter(each, neighbours + 1, mode="mirror") for each in power.T]
     height = (power / np.maximum(np.transpose(medians), 1e-300)).max(axis=1)
     height[: _NEIGHBOURS // 2] = 0  # a drift, or a spectrum that falls steeply
     return height

@@ -72,3 +72,16 @@ def stray_bands(stage: Stage, point: Point, number: int) -> Bool[np.ndarray, " b
     """Those of a visit in which the model is clearly wrong by more than the spectrum itself."""
     lines, fit = Bands.joined(stage.blocks[number]).lines, point.fits[number]
     return (fit.error > 1) & (fit.misfit > 0.8 * chance_limit(lines, len(stage.setting.rows)))
+
+
+def is_silent(stage: Stage, point: Point, number: int) -> bool:
+    """Whether a visit is fitted as well by smooth noise, with no structure behind it."""
+    bands, sensors = Bands.joined(stage.blocks[number]), len(stage.setting.rows)
+    measured, splines = np.einsum("bss->bs", bands.cross).real[:, :sensors], bands.splines[:, 1]
+    root = np.sqrt(bands.lines)[:, None]
+    smoother = splines @ np.linalg.pinv(root * splines) * root.T
+    level = smoother @ np.log(measured + 1e-300)
+    for _ in range(5):  # Fisher scoring
+        level += smoother @ np.minimum(measured * np.exp(-level) - 1, 3)
+    deviance = bands.lines @ np.sum(level + measured * np.exp(-level) - 1, axis=1)
+    return bool(deviance - point.fits[number].deviance < len(stage.unknowns.free))

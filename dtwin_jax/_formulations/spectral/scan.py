@@ -10,7 +10,7 @@ _STEP = 0.01  # in the logarithm of frequency
 _FARTHEST = 5.0  # factor on frequency, so 25 on stiffness
 _TOLERANCE = 0.03  # of a frequency, for the parts that differ from their drawings
 _BACKGROUND = 0.25  # the stretch of log frequency against which a peak stands out
-_CAPTURE = 0.1  # in log frequency, from where the coarsest fit finds its way
+CAPTURE = 0.1  # in log frequency, from where the coarsest fit finds its way
 _RIVALS = 3
 _SHAPE_ERROR = 0.05  # share of the power that may lie outside a mode's nominal shape
 
@@ -30,11 +30,11 @@ def stiffness_factors(
     )
     # Among factors that fit alike, as for a single mode, the one nearest the model wins.
     scores = scores - np.abs(shifts) / 2
-    peaks = np.flatnonzero(scores == ndimage.maximum_filter1d(scores, int(4 * _CAPTURE / _STEP)))
+    peaks = np.flatnonzero(scores == ndimage.maximum_filter1d(scores, int(4 * CAPTURE / _STEP)))
     ranked = peaks[np.argsort(-scores[peaks])]
     chosen = [ranked[0]]
-    if abs(shifts[ranked[0]]) > _CAPTURE:  # the model is more often near the truth than not
-        near = np.flatnonzero(np.abs(shifts) <= _CAPTURE)
+    if abs(shifts[ranked[0]]) > CAPTURE:  # the model is more often near the truth than not
+        near = np.flatnonzero(np.abs(shifts) <= CAPTURE)
         chosen += [*ranked[1:_RIVALS], near[np.argmax(scores[near])]]
     else:
         chosen += [peak for peak in ranked[1:_RIVALS] if scores[peak] > 0.8 * scores[ranked[0]]]

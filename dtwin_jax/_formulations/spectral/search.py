@@ -9,6 +9,7 @@ from .changes import Changes
 from .fit import Information, Point, Stage, cost_of, fitted, moved, point_at
 from .likelihood import Modal
 from .misfit import chance_limit, with_model_errors
+from .scan import CAPTURE
 from .setting import Heard, Hearing, Setting, Visit, setting_of
 from .unknowns import unknowns_of
 
@@ -20,7 +21,10 @@ _PART_SD, _FAMILY_SD = 0.2, 1.0
 
 
 def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point, Information]:
-    factors = [_factor(hearing, heard, temperature_effect) for heard in hearing.records]
+    factors: list[float] = []
+    for heard in hearing.records:
+        agrees = any(abs(np.log(heard.factors[0] / known)) < 2 * CAPTURE for known in factors)
+        factors.append(heard.factors[0] if agrees else _factor(hearing, heard, temperature_effect))
     stage, point = _coarse_fit(setting_of(hearing, factors, min(factors)), temperature_effect)
     idle = _idle(point)
     point = _unblurred(stage, point)

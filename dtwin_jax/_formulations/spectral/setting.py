@@ -19,6 +19,7 @@ USABLE = 0.8  # of the Nyquist frequency, where anti-alias filters begin to let 
 TRANSIENTS = 2  # a displacement and a velocity
 _BELOW_FIRST = 0.4  # of the first mode's frequency, under which it moves quasi-statically
 _BEYOND = 2.0  # modes up to this times the top of the band are resolved, and the rest are static
+_RESOLVED = 8.0  # lines to each side of a resonance, from which it cannot be taken for a tone
 _FEWEST_LINES = 16
 _USUAL_DAMPING = 0.02  # the first guess for a mode that the model leaves undamped
 
@@ -114,9 +115,8 @@ def hearing_of(
             lines, sensors=lines.sensors / sensor_scale, inputs=lines.inputs / input_scale
         )
         lines = lines[lines.frequency <= USABLE * np.pi / lines.step]
-        # A resonance is two lines wide or less where it decays by e^(-2 pi) or less in the record.
-        decay = guessed_damping(structure) * natural * lines.duration
-        lines, tones = without_tones(lines, natural[(decay < 2 * np.pi) & (order == 2)])
+        half_width = guessed_damping(structure) * natural * lines.duration / (2 * np.pi)
+        lines, tones = without_tones(lines, natural[(half_width < _RESOLVED) & (order == 2)])
         lines = excited(lines)
         _check_lines(lines, recording)
         factors = stiffness_factors(lines, squares, read) if order == 2 else [1.0]
