@@ -1,9 +1,10 @@
-"""Fisher scoring of all records at once, damped as Levenberg and Marquardt do."""
+"""All records at one value of the unknowns, and their likelihood linearised there."""
 
+import contextlib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -11,12 +12,10 @@ from scipy import linalg, sparse
 
 from .bands import Bands
 from .changes import Changes
-from .likelihood import Fit, Modal, fit_of, information_of
+from .likelihood import LOAD_SHAPES, Fit, Modal, fit_of, information_of
 from .modes import Modes
 from .setting import Setting
 from .unknowns import Unknowns, driven_places, flattened
-
-_FIRST_DAMPING = 10.0  # a step of one reach then costs five nats
 
 Information = list[Float[np.ndarray, "modal modal"]]  # of each visit
 
@@ -146,31 +145,43 @@ def _modal(stage: Stage, number: int, values: np.ndarray, modes: Modes) -> np.nd
 
 
 def modal_information(stage: Stage, point: Point) -> Information:
-    return [
-        np.sum([information_of(modal, stage.setting.sensing, block) for block in blocks], axis=0)
-        for modal, blocks in zip(point.modals, stage.blocks, strict=True)
-    ]
+    results = []
+    for modal, blocks in zip(point.modals, stage.blocks, strict=True):
+        sums = [information_of(modal, stage.setting.sensing, block) for block in blocks]
+        information, bending = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
+        strengths, directions = linalg.eigh(bending)
+        for shape in stage.unknowns.places.forces.T[:LOAD_SHAPES]:
+            information[np.ix_(shape, shape)] += directions * strengths.clip(0) @ directions.T
+        results.append(information)
+    return results
+
+
+def _slopes(stage: Stage, point: Point, number: int) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Of a visit's modal values: by which unknowns, those through the parts, and the direct ones."""
+    setting, places, modes = stage.setting, stage.unknowns.places, point.modes[number]
+    size = len(point.fits[number].gradient)
+    by_squares, by_rows = modes.slopes(np.vstack([setting.rows, modes.forces.T]))
+    by_shapes, by_forces = np.split(by_rows, [len(setting.rows)], axis=1)
+    by_forces = by_forces.mT + modes.shapes.T @ setting.reduced.part_forces
+    by_part = np.zeros((len(by_squares), size))
+    by_part[:, places.log_square], by_part[:, places.shapes] = by_squares, by_shapes
+    by_part[:, driven_places(setting, places)] = by_forces * setting.force_scale
+
+    _, growing, growth = growth_of(stage, number, point.values)
+    sources, targets, weights = _direct(stage, number)
+    added, columns = np.unique(sources, return_inverse=True)
+    direct = sparse.csr_array((weights, (targets, columns)), (size, len(added)))
+    return flattened([growing, added]), by_part.T @ growth, direct
 
 
 def linearised(stage: Stage, point: Point, information: Information) -> list[Linearised]:
-    setting, places, results = stage.setting, stage.unknowns.places, []
-    for number, (modes, fit) in enumerate(zip(point.modes, point.fits, strict=True)):
-        by_squares, by_rows = modes.slopes(np.vstack([setting.rows, modes.forces.T]))
-        by_shapes, by_forces = np.split(by_rows, [len(setting.rows)], axis=1)
-        by_forces = by_forces.mT + modes.shapes.T @ setting.reduced.part_forces
-        by_part = np.zeros((len(by_squares), len(fit.gradient)))
-        by_part[:, places.log_square], by_part[:, places.shapes] = by_squares, by_shapes
-        by_part[:, driven_places(setting, places)] = by_forces * setting.force_scale
-
-        _, growing, growth = growth_of(stage, number, point.values)
-        sources, targets, weights = _direct(stage, number)
-        added, columns = np.unique(sources, return_inverse=True)
-        direct = sparse.csr_array((weights, (targets, columns)), (len(fit.gradient), len(added)))
-        through = by_part.T @ growth
-        half = np.hstack([information[number] @ through, information[number] @ direct])
+    results = []
+    for number, (own, fit) in enumerate(zip(information, point.fits, strict=True)):
+        places, through, direct = _slopes(stage, point, number)
+        half = np.hstack([own @ through, own @ direct])
         slopes = np.hstack([through, direct.toarray()])
         gram = np.vstack([through.T @ half, direct.T @ half])
-        results.append(Linearised(flattened([growing, added]), slopes, fit.gradient @ slopes, gram))
+        results.append(Linearised(places, slopes, fit.gradient @ slopes, gram))
     return results
 
 
@@ -184,48 +195,12 @@ def summed(stage: Stage, visits: Sequence[Linearised]) -> tuple[np.ndarray, np.n
     return gradient / stage.dispersion, information / stage.dispersion
 
 
-def cost_of(stage: Stage, point: Point) -> float:
-    """Minus the logarithm of the posterior density."""
-    off = point.values - stage.unknowns.belief.mean
-    deviance = sum(fit.deviance for fit in point.fits)
-    return float(deviance / stage.dispersion + off @ stage.precision @ off / 2)
-
-
-def fitted(
-    stage: Stage, start: Point, tolerance: float, most: int, known: Information | None = None
-) -> tuple[Point, Information]:
-    """Stops when a step would gain less than `tolerance` nats, or after `most` steps.
-
-    The information, as it is `known` and as it is returned, is that of a point nearby.
-    """
-    belief, precision, moving = stage.unknowns.belief, stage.precision, stage.moving
-    point, damping = moved(stage, start, start.values), _FIRST_DAMPING
-    information, stale = known or modal_information(stage, point), False
-    for _ in range(most):
-        gradient, curvature = summed(stage, linearised(stage, point, information))
-        gradient = (gradient + precision @ (point.values - belief.mean))[moving]
-        curvature = (curvature + precision)[np.ix_(moving, moving)]
-        while True:
-            values = point.values.copy()
-            try:
-                damped = curvature + np.diag(damping / belief.reach[moving] ** 2)
-                step = -linalg.cho_solve(linalg.cho_factor(damped), gradient)
-                values[moving] += step
-                trial = moved(stage, point, values)
-                gain, hoped = cost_of(stage, point) - cost_of(stage, trial), -step @ (gradient + curvature @ step / 2)
-            except (np.linalg.LinAlgError, ValueError):
-                trial, gain, hoped = point, -np.inf, np.inf
-            if gain > 0 or hoped < tolerance or damping > 1e12:
-                break
-            damping = max(5 * damping, 1.0)
-        point = trial if gain > 0 else point
-        if hoped < tolerance or not gain > 0:
-            break
-        damping *= 0.3 if gain > 0.6 * hoped else 1.0 if gain > 0.25 * hoped else 3.0
-        # The information changes slowly, and costs more than all else in a step.
-        stale = not stale and abs(gain / hoped - 1) < 0.4
-        information = information if stale else modal_information(stage, point)
-    return point, information
+def factorised(precision: Float[np.ndarray, "unknown unknown"]) -> tuple[np.ndarray, bool]:
+    """Cholesky's factor. A very clean record leaves its priors below the rounding of its sums."""
+    for jitter in (1e-13, 1e-10):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return linalg.cho_factor(precision + jitter * np.diag(np.diag(precision)))
+    return linalg.cho_factor(precision + 1e-7 * np.diag(np.diag(precision)))
 
 
 def marginal(
@@ -234,7 +209,7 @@ def marginal(
     """The Gram matrix and the moment of some unknowns, with all others integrated out."""
     (gradient, information), others = summed(stage, visits), np.setdiff1d(stage.moving, places)
     pull = gradient + stage.precision @ (point.values - stage.unknowns.belief.mean)
-    factor = linalg.cho_factor((information + stage.precision)[np.ix_(others, others)])
+    factor = factorised((information + stage.precision)[np.ix_(others, others)])
     absorbed = linalg.cho_solve(factor, information[np.ix_(others, places)])
     gram = information[np.ix_(places, places)] - information[np.ix_(places, others)] @ absorbed
     return gram, gram @ point.values[places] - gradient[places] + pull[others] @ absorbed

@@ -296,8 +296,12 @@ def _traces(slopes: _Slopes, matrices: Array) -> Float[Array, "band slope"]:
 
 
 @jax.jit
-def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> Float[Array, "modal modal"]:
-    """Fisher's information: the Gram matrix of the whitened derivatives of the spectra."""
+def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> tuple[Float[Array, "modal modal"], Float[Array, "mode+sensor mode+sensor"]]:
+    """Fisher's information: the Gram matrix of the whitened derivatives of the spectra.
+
+    Also the curvature that it lacks in a load's shape. The spectra are quadratic in that, so
+    the information vanishes with the shape, and scoring would overshoot without end.
+    """
     response = _response(modal, sensing, bands)
     whitener, loaded = _whitener(_expected(response, bands)), _loaded(response)
     groups = _slopes(modal, sensing, bands, response, whitener, loaded)
@@ -314,4 +318,7 @@ def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> Float[Array,
             for one in scaled
         ]
     )
-    return jnp.block([[_gram(groups, bands.lines), mixed.T], [mixed, colours]])
+    unit, power = groups[1].a, bands.lines * jnp.abs(response.strength[:, 1, 0]) ** 2
+    lacking = unit - whitener @ _left(response, bands) @ _adjoint(whitener) @ unit
+    bending = 2 * jnp.einsum("b,bsi,bsj->ij", power, unit.conj(), lacking).real
+    return jnp.block([[_gram(groups, bands.lines), mixed.T], [mixed, colours]]), bending

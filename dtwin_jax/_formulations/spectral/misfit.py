@@ -40,12 +40,13 @@ def _of_rows(point: Point) -> float:
     return max(float(flattened(fit.misfit for fit in point.fits).mean()), 1.0)
 
 
-def with_model_errors(stage: Stage, point: Point, information: Information) -> Stage:
-    """With the sizes of the discrepancy and the remainder that have the most evidence."""
+def model_errors(stage: Stage, point: Point, information: Information) -> tuple[float, float]:
+    """The sizes of the discrepancy and the remainder that have the most evidence."""
     unknowns, tempered = stage.unknowns, dataclasses.replace(stage, dispersion=_of_rows(point))
     blocks = unknowns.discrepancy, unknowns.remainder
     visits = linearised(stage, point, information)
     gram, moment = marginal(tempered, point, visits, flattened(blocks))
+    gram += 1e-9 * np.trace(gram) * np.eye(len(gram))  # against rounding
 
     def evidence(sizes: tuple[float, float]) -> float:
         sd = np.repeat(sizes, [len(each) for each in blocks])
@@ -54,13 +55,11 @@ def with_model_errors(stage: Stage, point: Point, information: Information) -> S
         fit = linalg.solve_triangular(root, (moment * sd)[on], lower=True)
         return fit @ fit / 2 - np.log(np.diag(root)).sum() - _BY_CHANCE * np.count_nonzero(sizes)
 
-    # A size of 0 would hold them where they are, so one that has been free stays so.
-    olds, news = (_ERRORS[bool(sd) :] for sd in (stage.discrepancy_sd, stage.remainder_sd))
-    old = max(olds, key=lambda sd: evidence((sd, stage.remainder_sd)))
-    new = max(news, key=lambda sd: evidence((old, sd)))
+    old = max(_ERRORS, key=lambda sd: evidence((sd, stage.remainder_sd)))
+    new = max(_ERRORS, key=lambda sd: evidence((old, sd)))
     if new:
-        old = max(olds, key=lambda sd: evidence((sd, new)))
-    return dataclasses.replace(stage, discrepancy_sd=old, remainder_sd=new)
+        old = max(_ERRORS, key=lambda sd: evidence((sd, new)))
+    return old, new
 
 
 def chance_limit(lines: Float[np.ndarray, " band"], sensors: int) -> Float[np.ndarray, " band"]:

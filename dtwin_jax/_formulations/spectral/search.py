@@ -6,17 +6,17 @@ import numpy as np
 
 from .bands import Bands, banded, even_edges, resonant_edges
 from .changes import Changes
-from .fit import Information, Point, Stage, cost_of, fitted, moved, point_at
+from .fit import Information, Point, Stage, moved, point_at
 from .likelihood import Modal
-from .misfit import chance_limit, with_model_errors
+from .misfit import chance_limit, model_errors
 from .scan import CAPTURE
+from .scoring import cost_of, fitted
 from .setting import Heard, Hearing, Setting, Visit, setting_of
 from .unknowns import unknowns_of
 
 # Each coarse stage has bands this wide, worth this many lines at most. Blurred resonances overlap
 # the record's from further away, and with little weight the priors keep the model sensible.
 _COARSE = ((0.1, 10.0), (0.03, 50.0))
-_PASSES = 3
 _PART_SD, _FAMILY_SD = 0.2, 1.0
 
 
@@ -30,14 +30,17 @@ def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point
     point = _unblurred(stage, point)
     stage = _with_fine_bands(stage, point)
     point, information = fitted(stage, point, idle / 5, most=30)
-    for _ in range(_PASSES):
-        before, earlier = point, stage
-        stage = _with_fine_bands(with_model_errors(stage, point, information), point)
+    for last in (False, False, False, True):
+        before, stage = point, _with_fine_bands(stage, point)
         stage = _without_outliers(stage, moved(stage, point, point.values))
         point, information = fitted(stage, point, idle / 50, most=30)
-        same = stage.discrepancy_sd + stage.remainder_sd == earlier.discrepancy_sd + earlier.remainder_sd
-        if same and not any(map(_has_moved, before.modals, point.modals)):
+        old, new = model_errors(stage, point, information)
+        is_same = (old, new) == (stage.discrepancy_sd, stage.remainder_sd)
+        if last or (is_same and not any(map(_has_moved, before.modals, point.modals))):
             break
+        stage = dataclasses.replace(stage, discrepancy_sd=old, remainder_sd=new)
+        point.values[stage.unknowns.discrepancy] *= bool(old)
+        point.values[stage.unknowns.remainder] *= bool(new)
     return stage, point, information
 
 

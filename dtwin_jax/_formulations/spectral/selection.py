@@ -11,14 +11,16 @@ from ..._problem import RegressionProblem
 from ..._subsets import Constraints, best_of_each_size
 from ..common import Part
 from .changes import ALL_STIFFNESS
-from .fit import Information, Linearised, Point, Stage, fitted, linearised, marginal, moved, summed
+from .fit import Information, Linearised, Point, Stage, factorised, linearised, marginal, moved, summed
 from .misfit import Misfit, misfit_of
+from .scoring import cost_of, fitted
 
 SLAB = 0.05  # the scale of a change, as a share of its part; the tails are Cauchy's
 # That some part has changed, and that a given sensor's gain has. A change then has a prior
 # probability of a third.
 _ODDS = 0.4
 _ROUNDS = 4
+_SHRINKING = (0.01, 0.001)
 # The errors' variance is known to be 1, which the sampler is told as this many rows that say so.
 _ROWS = 1e6
 # Without a measured force, a heavier structure is exactly a softer one. Few gain mass evenly, and
@@ -48,12 +50,11 @@ def settled(dense: Stage, point: Point, information: Information) -> Settled:
             break
         chosen = best != 0
         stage = dataclasses.replace(dense, competing_sd=1.0 * chosen, dispersion=misfit.dispersion)
-        start = _at(stage, point, visits, SLAB * best)
-        point, information = fitted(stage, start, len(start.values) / 200, most=15, known=information)
+        point, information = _refitted(stage, point, information, SLAB * best)
         visits, misfit, part = _regression(dense, stage, point, information, cost)
     stage = dataclasses.replace(stage, dispersion=misfit.dispersion)
     moving, covariance = np.ix_(stage.moving, stage.moving), np.zeros_like(stage.precision)
-    factor = linalg.cho_factor((summed(stage, visits)[1] + stage.precision)[moving])
+    factor = factorised((summed(stage, visits)[1] + stage.precision)[moving])
     covariance[moving] = linalg.cho_solve(factor, np.eye(len(stage.moving)))
     return Settled(stage, point, visits, covariance, part, misfit, is_stable)
 
@@ -102,18 +103,34 @@ def _most_probable(part: Part) -> Float[np.ndarray, " change"]:
     return found.coefficients[np.argmax(found.score)]
 
 
-def _at(stage: Stage, point: Point, visits: list[Linearised], change: np.ndarray) -> Point:
-    """With these changes, and the other unknowns where the linearised fit then puts them."""
-    places, information = stage.unknowns.competing, summed(stage, visits)[1]
+def _refitted(
+    stage: Stage, point: Point, information: Information, sizes: Float[np.ndarray, " column"]
+) -> tuple[Point, Information]:
+    """With only the chosen changes. Where a leap to them lands badly, the others shrink first."""
+    tolerance = len(point.values) / 200
+    for sd in _SHRINKING:
+        start = _leap(stage, point, information, sizes)
+        if cost_of(stage, start) < cost_of(stage, point) + len(point.values):
+            return fitted(stage, start, tolerance, most=15, known=information)
+        between = dataclasses.replace(stage, competing_sd=np.maximum(stage.competing_sd, sd))
+        point, information = fitted(between, point, tolerance, most=15, known=information)
+        sizes = point.values[stage.unknowns.competing] * (sizes != 0)
+    return fitted(stage, _leap(stage, point, information, sizes), tolerance, most=30)
+
+
+def _leap(stage: Stage, point: Point, information: Information, sizes: np.ndarray) -> Point:
+    """To these sizes, with the other unknowns where the linearised fit then puts them."""
+    places, gram = stage.unknowns.competing, summed(stage, linearised(stage, point, information))[1]
     others, values = np.setdiff1d(stage.moving, places), point.values.copy()
-    values[places] = change
-    curvature = (information + stage.precision)[np.ix_(others, others)]
+    values[places] = sizes
+    curvature = (gram + stage.precision)[np.ix_(others, others)]
     curvature += np.diag(stage.unknowns.belief.reach[others] ** -2.0)
-    push = information[np.ix_(others, places)] @ (values - point.values)[places]
-    values[others] -= linalg.cho_solve(linalg.cho_factor(curvature), push)
+    push = gram[np.ix_(others, places)] @ (values - point.values)[places]
+    values[others] -= linalg.cho_solve(factorised(curvature), push)
     try:
-        return moved(stage, point, values)
-    except np.linalg.LinAlgError:
+        with np.errstate(over="raise", invalid="raise"):
+            return moved(stage, point, values)
+    except (np.linalg.LinAlgError, FloatingPointError):
         values = point.values.copy()
-        values[places] *= change != 0
+        values[places] *= sizes != 0
         return moved(stage, point, values)
