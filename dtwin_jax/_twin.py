@@ -98,7 +98,8 @@ class Twin:
     @property
     def loads(self) -> list[dict[str, Any]]:
         """The unmeasured forces: `equation`, `kind`, `pip` and their sizes."""
-        return [load.to_dict() for load in self._findings.loads]
+        found = self._findings
+        return [load.to_dict() for load in found.loads] + surveying.tones(found.survey)
 
     @property
     def unknowns(self) -> dict[str, dict[str, float]]:

@@ -120,7 +120,8 @@ def _survey_text(found: Findings, survey: Survey) -> str:
         [f"  {equation}" for equation in surveying.field_equation(found.nominal, survey)],
         table(changes) if len(changes) > 1 else [],
         table(surveying.mode_rows(survey)) if found.verdict != "unexplained" else [],
-        [*surveying.surroundings(found), *surveying.notes(survey)],
+        _listed("Against the median sensor:", flaw_lines(found)),
+        surveying.notes(survey),
         warning_lines(found.caveats),
     ]
     return page_of(sections)
@@ -216,7 +217,7 @@ def as_dict(found: Findings) -> dict[str, Any]:
         **surveying.as_dict(found.survey),
         "as_built": {name: dict(move) for name, move in (found.as_built or {}).items()},
         "measurement": [fault.to_dict() for fault in found.measurement],
-        "loads": [load.to_dict() for load in found.loads],
+        "loads": [load.to_dict() for load in found.loads] + surveying.tones(found.survey),
         "unknowns": summaries.selected_unknowns(found),
         "diffusion_matrix": _diffusion_matrix(found),
         "sensor_offsets": found.flaws_by_kind[OFFSET],

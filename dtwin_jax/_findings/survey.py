@@ -56,6 +56,7 @@ class Survey:
     groups: list[Group]
     values: dict[str, float]  # of the parts, at the last record
     modes: list[dict[str, Any]]
+    tones: list[float]  # in Hz
     weather: dict[str, float]
     dispersion: float
     channels: list[str]

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._formulations.spectral.changes import ALL_STIFFNESS
 from .._model import Model, tables_of
-from .findings import Findings
 from .meaning import number, plus_minus
 from .survey import Survey
 
@@ -131,13 +130,10 @@ def mode_rows(survey: Survey, most: int | None = _MODES_SHOWN) -> list[tuple[str
     return rows
 
 
-def surroundings(found: Findings) -> list[str]:
-    lines = [
-        f"The {fault.kind} of {fault.channel} differs from the other sensors' by {plus_minus(fault.mean, fault.sd)}"
-        for fault in found.measurement
-    ]
-    tones = ", ".join(f"{load.values['frequency']:.4g}" for load in found.loads)
-    return lines + [f"Tones, left out of the fit: {tones} Hz"] * bool(tones)
+def tones(survey: Survey | None) -> list[dict[str, Any]]:
+    """As loads, although a hum of the sensors looks the same, and where they act is not known."""
+    hertz = survey.tones if survey else []
+    return [{"equation": "", "kind": "tone", "pip": 1.0, "frequency": each} for each in hertz]
 
 
 def notes(survey: Survey) -> list[str]:
@@ -155,4 +151,5 @@ def notes(survey: Survey) -> list[str]:
         warmth += f"; per degree {weather['per_degree']:+.3f}% ± {weather['per_degree_sd']:.3f}%"
     band = f"{survey.frequency[0]:.3g} to {survey.frequency[-1]:.3g} Hz"
     widened = f"intervals widened {survey.dispersion**0.5:.1f} times for the misfit"
-    return [seen, warmth, f"Method: spectral; {len(survey.modes)} modes from {band}; {widened}"]
+    humming = f"Tones, left out of the fit: {', '.join(f'{each:.4g}' for each in survey.tones)} Hz"
+    return [seen, warmth, *[humming] * bool(survey.tones), f"Method: spectral; {len(survey.modes)} modes from {band}; {widened}"]

@@ -7,12 +7,11 @@ from jaxtyping import Float
 
 from .._errors import Caveat
 from .._findings import Z95, Findings
-from .._findings.assemble import point_estimate
+from .._findings.pooled import point_estimate
 from .._findings.survey import Survey
 from .._formulations.spectral import SLAB, Settled, SpectralTask
 from .._formulations.spectral.changes import ALL_STIFFNESS
-from .._model import layout_of
-from .._surroundings import Colour, Load
+from .._surroundings import Colour
 from . import estimates, parts
 from .equations import motion, terms_of
 from .verdict import judged
@@ -37,7 +36,6 @@ def assemble(
     measured = zip(["t", *model.inputs], [series.time, *series.inputs.T], strict=True)
     ranges |= {name: [float(samples.min()), float(samples.max())] for name, samples in measured}
     titles = task.sensors.channels if task.structure.points else task.sensors.names
-    equation = layout_of(model).coordinates[0]
     return Findings(
         nominal=model,
         method="spectral",
@@ -64,7 +62,7 @@ def assemble(
         flaws=(),
         flaw_values=np.zeros(0),
         measurement=tuple(estimates.faults(task, fit, covariance)),
-        loads=tuple(Load(equation, "tone", 1.0, {"frequency": hertz}) for hertz in last.tones),
+        loads=(),
         colour=Colour.none(len(model.equations)),
         feedback=False,
         input_noise={},
@@ -130,6 +128,7 @@ def _survey(
         groups=[] if spread else parts.groups(fit.part, draws, held, count),
         values={part.name: value for part, value in zip(own, updated.tolist(), strict=True)},
         modes=estimates.modes(task, fit, covariance),
+        tones=list(fit.stage.setting.visits[-1].tones),
         weather=estimates.weather(fit),
         dispersion=fit.misfit.dispersion,
         channels=list(task.sensors.channels),

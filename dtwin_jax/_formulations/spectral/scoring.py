@@ -22,10 +22,10 @@ def cost_of(stage: Stage, point: Point) -> float:
 
 def fitted(
     stage: Stage, start: Point, tolerance: float, most: int, known: Information | None = None
-) -> tuple[Point, Information]:
+) -> Point:
     """Stops when a lightly damped step would gain less than `tolerance` nats, or after `most`.
 
-    The information, as it is `known` and as it is returned, is that of a point nearby.
+    The information of a point nearby serves for the first step, if it is `known`.
     """
     point, damping = moved(stage, start, start.values), _FIRST_DAMPING
     information, is_stale = known or modal_information(stage, point), known is not None
@@ -34,7 +34,7 @@ def fitted(
         while True:
             step, hoped = model.step(damping)
             if hoped < tolerance and model.step(min(damping, _FIRST_DAMPING))[1] < tolerance:
-                return min(point, model.tried(step), key=lambda p: cost_of(stage, p)), information
+                return min(point, model.tried(step), key=lambda p: cost_of(stage, p))
             trial = model.tried(step)
             gain = cost_of(stage, point) - cost_of(stage, trial)
             if gain < hoped / 4:  # too far along the stiff directions, which damping hardly holds
@@ -50,7 +50,7 @@ def fitted(
         # The information changes slowly, and costs more than all else in a step.
         is_stale = not is_stale and abs(gain / hoped - 1) < 0.25
         information = information if is_stale else modal_information(stage, point)
-    return point, information
+    return point
 
 
 class _Quadratic:

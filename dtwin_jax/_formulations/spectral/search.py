@@ -6,7 +6,7 @@ import numpy as np
 
 from .bands import Bands, banded, even_edges, resonant_edges
 from .changes import Changes
-from .fit import Information, Point, Stage, moved, point_at
+from .fit import Information, Point, Stage, modal_information, moved, point_at
 from .likelihood import Modal
 from .misfit import chance_limit, model_errors
 from .scan import CAPTURE
@@ -17,6 +17,7 @@ from .unknowns import unknowns_of
 # Each coarse stage has bands this wide, worth this many lines at most. Blurred resonances overlap
 # the record's from further away, and with little weight the priors keep the model sensible.
 _COARSE = ((0.1, 10.0), (0.03, 50.0))
+_PASSES = 4
 _PART_SD, _FAMILY_SD = 0.2, 1.0
 
 
@@ -29,19 +30,20 @@ def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point
     idle = _idle(point)
     point = _unblurred(stage, point)
     stage = _with_fine_bands(stage, point)
-    point, information = fitted(stage, point, idle / 5, most=30)
-    for last in (False, False, False, True):
+    point, errors, passes = fitted(stage, point, idle / 5, most=30), (0.0, 0.0), 0
+    while True:
         before, stage = point, _with_fine_bands(stage, point)
         stage = _without_outliers(stage, moved(stage, point, point.values))
-        point, information = fitted(stage, point, idle / 50, most=30)
-        old, new = model_errors(stage, point, information)
-        is_same = (old, new) == (stage.discrepancy_sd, stage.remainder_sd)
-        if last or (is_same and not any(map(_has_moved, before.modals, point.modals))):
-            break
-        stage = dataclasses.replace(stage, discrepancy_sd=old, remainder_sd=new)
-        point.values[stage.unknowns.discrepancy] *= bool(old)
-        point.values[stage.unknowns.remainder] *= bool(new)
-    return stage, point, information
+        stage = dataclasses.replace(stage, discrepancy_sd=errors[0], remainder_sd=errors[1])
+        values = point.values.copy()
+        values[stage.unknowns.discrepancy] *= bool(errors[0])
+        values[stage.unknowns.remainder] *= bool(errors[1])
+        point = fitted(stage, point._replace(values=values), idle / 50, most=30)
+        information, passes = modal_information(stage, point), passes + 1
+        used, errors = errors, model_errors(stage, point, information)
+        has_moved = any(map(_has_moved, before.modals, point.modals))
+        if passes == _PASSES or (errors == used and not has_moved):
+            return stage, point, information
 
 
 def _idle(point: Point) -> float:
@@ -78,7 +80,7 @@ def _coarse_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Poi
     ]
     point = point_at(stages[0], values, [setting.start] * len(setting.visits))
     for stage in stages:
-        point, _ = fitted(stage, point, _idle(point) / 10, most=20)
+        point = fitted(stage, point, _idle(point) / 10, most=20)
     return stages[-1], point
 
 

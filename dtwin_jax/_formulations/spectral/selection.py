@@ -11,7 +11,7 @@ from ..._problem import RegressionProblem
 from ..._subsets import Constraints, best_of_each_size
 from ..common import Part
 from .changes import ALL_STIFFNESS
-from .fit import Information, Linearised, Point, Stage, factorised, linearised, marginal, moved, summed
+from .fit import Information, Linearised, Point, Stage, factorised, linearised, marginal, modal_information, moved, summed
 from .misfit import Misfit, misfit_of
 from .scoring import cost_of, fitted
 
@@ -50,7 +50,8 @@ def settled(dense: Stage, point: Point, information: Information) -> Settled:
             break
         chosen = best != 0
         stage = dataclasses.replace(dense, competing_sd=1.0 * chosen, dispersion=misfit.dispersion)
-        point, information = _refitted(stage, point, information, SLAB * best)
+        point = _refitted(stage, point, information, SLAB * best)
+        information = modal_information(stage, point)
         visits, misfit, part = _regression(dense, stage, point, information, cost)
     stage = dataclasses.replace(stage, dispersion=misfit.dispersion)
     moving, covariance = np.ix_(stage.moving, stage.moving), np.zeros_like(stage.precision)
@@ -105,7 +106,7 @@ def _most_probable(part: Part) -> Float[np.ndarray, " change"]:
 
 def _refitted(
     stage: Stage, point: Point, information: Information, sizes: Float[np.ndarray, " column"]
-) -> tuple[Point, Information]:
+) -> Point:
     """With only the chosen changes. Where a leap to them lands badly, the others shrink first."""
     tolerance = len(point.values) / 200
     for sd in _SHRINKING:
@@ -113,7 +114,8 @@ def _refitted(
         if cost_of(stage, start) < cost_of(stage, point) + len(point.values):
             return fitted(stage, start, tolerance, most=15, known=information)
         between = dataclasses.replace(stage, competing_sd=np.maximum(stage.competing_sd, sd))
-        point, information = fitted(between, point, tolerance, most=15, known=information)
+        point = fitted(between, point, tolerance, most=15, known=information)
+        information = modal_information(stage, point)
         sizes = point.values[stage.unknowns.competing] * (sizes != 0)
     return fitted(stage, _leap(stage, point, information, sizes), tolerance, most=30)
 

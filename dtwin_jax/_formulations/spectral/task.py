@@ -75,13 +75,13 @@ def spectral_task(
     if len({each is None for each in temperatures}) > 1:
         message = "Only some of the records have a temperature, so none is used. Give it in all."
         caveats.append(Caveat("missing_column", message))
-    alive = _alive(list(observations.sensors), observations.series, ports.inputs, caveats)
+    alive = _alive([observations.labels[n] for n in observations.sensors], observations.series, ports.inputs, caveats)
     expressions = {n: e for (n, e), on in zip(observations.sensors.items(), alive, strict=True) if on}
     recordings = tuple(
         Recording(Series(s.source, s.time, s.inputs, s.values[:, alive]), k < len(baselines), warmth)
         for k, (s, warmth) in enumerate(zip(observations.series, temperatures, strict=True))
     )
-    sensors = sensors_of(ports, rows, expressions)
+    sensors = sensors_of(ports, rows, expressions, observations.labels)
     return SpectralTask(model, structure, sensors, recordings, options, tuple(caveats))
 
 
@@ -132,12 +132,10 @@ def ports_of(
     return Model.from_equations(equations, model.parameters, model.inputs, columns), rows
 
 
-def sensors_of(ports: Model, rows: Mapping[str, np.ndarray], expressions: Mapping[str, Any]) -> Sensors:
+def sensors_of(ports: Model, rows: Mapping[str, np.ndarray], expressions: Mapping[str, Any], labels: Mapping[str, str]) -> Sensors:
     layout, found = layout_of(ports), []
-    columns = {name: c.expression(physics_of(ports)) for name, c in columns_of(ports).items()}
     for name, expression in expressions.items():
-        alike = [n for n, e in columns.items() if e.free_symbols == expression.free_symbols]
-        channel = next((n for n in alike if name.endswith(f" ({n})")), alike[0] if alike else name)
+        channel = labels[name]
         form = dict(affine_form(expression) or ())
         moving = {variable: form[variable] for variable in form if variable in layout.order_of}
         derivatives = {layout.order_of[variable] for variable in moving}
