@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._library import Library
     from ._load import load
     from ._model import Model
+    from ._plan import Plan, plan
     from ._records import Record, read
     from ._reliability import Reliability, SpectrumLoad, WhiteLoad, failure_probability
     from ._sampler import Posterior, Prior, spike_and_slab
@@ -33,6 +34,7 @@ _HOMES = {
     "_library": ("Library",),
     "_load": ("load",),
     "_model": ("Model",),
+    "_plan": ("Plan", "plan"),
     "_records": ("Record", "read"),
     "_reliability": ("Reliability", "SpectrumLoad", "WhiteLoad", "failure_probability"),
     "_sampler": ("Posterior", "Prior", "spike_and_slab"),
@@ -52,6 +54,7 @@ __all__ = [
     "Library",
     "Model",
     "Monitor",
+    "Plan",
     "Posterior",
     "Prior",
     "Record",
@@ -66,6 +69,7 @@ __all__ = [
     "failure_probability",
     "fleet",
     "load",
+    "plan",
     "read",
     "remaining_life",
     "simulate",

@@ -8,7 +8,7 @@ import typer
 
 from .._errors import InputError
 from .._version import __version__
-from . import inspection, records, service
+from . import inspection, planning, records, service
 from .delivery import deliver, discard, tell
 
 app = typer.Typer(
@@ -23,6 +23,7 @@ for command in (
     records.inspect,
     records.merge,
     records.init,
+    planning.plan,
     inspection.update,
     inspection.show,
     inspection.predict,

@@ -57,6 +57,7 @@ class Survey:
     values: dict[str, float]  # of the parts, at the last record
     modes: list[dict[str, Any]]
     tones: list[float]  # in Hz
+    records: list[dict[str, Any]]  # its own, if it had no baseline, so that it can serve as one
     weather: dict[str, float]
     dispersion: float
     channels: list[str]

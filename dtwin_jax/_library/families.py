@@ -40,7 +40,7 @@ FAMILIES: dict[str, Family] = {
 }
 
 
-def _element(stretch: Any, rate: Any) -> list[tuple[Any, float, str]]:
+def element(stretch: Any, rate: Any) -> list[tuple[Any, float, str]]:
     """What a spring or damper between two points may do."""
     return [
         (stretch, 0.0, "stiffness"),
@@ -85,7 +85,7 @@ def elements(model: Model) -> Iterator[Term]:
             for order in (0, 1)
         )
         place = f"ground–{name}" if len(masses) > 1 else name
-        for expression, cost, meaning in _element(x, v):
+        for expression, cost, meaning in element(x, v):
             yield Term(expression, ((name, 1.0),), cost + (0 if grounded else 2), place, meaning)
     for first, second in itertools.combinations(masses, 2):
         pair = [(first, second), (second, first)]
@@ -104,7 +104,7 @@ def elements(model: Model) -> Iterator[Term]:
         stretch = symbol(first) - symbol(second)
         rate = symbol(primed(first, 1)) - symbol(primed(second, 1))
         loads = ((first, 1.0), (second, reaction))
-        for expression, cost, meaning in _element(stretch, rate):
+        for expression, cost, meaning in element(stretch, rate):
             place = f"link {first}–{second}"
             yield Term(expression, loads, cost + (0 if linked else 2), place, meaning)
 

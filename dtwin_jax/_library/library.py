@@ -13,6 +13,7 @@ from .._errors import InputError, suggest, whole_number
 from .._model import Model, layout_of, physics_of
 from .._terms import canonical, evaluated, is_name, symbol
 from . import families
+from .points import point_terms
 
 MAX_TERMS = 5000
 _OWN_TERM_COST = 0.5
@@ -45,6 +46,8 @@ class Library:
     @classmethod
     def default(cls, model: Model) -> "Library":
         """Elements, the nominal model's own terms, and low-order general terms."""
+        if (modal := physics_of(model).modal) and modal.sites and modal.structure.order == 2:
+            return cls(model, point_terms(model, modal))
         parts = (families.elements, families.nominal_terms, families.general_terms)
         return cls(model, (term for part in parts for term in part(model)))
 
@@ -220,6 +223,10 @@ def own_terms(
     for name in names:
         if not is_name(name) or name in (*layout_of(model).variables, *model.parameters):
             raise InputError(f"{name!r} cannot name an unknown. Take a name that is free.")
+    if (modal := physics_of(model).modal) and equation and equation not in model.equations:
+        loads = modal.loads(modal.site(equation))  # a force at a point
+        found = (physics_of(model).parse(text, "The term", names) for text in texts)
+        return Library(model, (Term(each, loads, _OWN_TERM_COST, equation) for each in found), declared)
     if equation is not None:
         Library(model, ())._check_equation(equation)
     equations = list(model.equations) if equation is None else [equation]

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ class Modal:
     structure: Structure
     squares: Float[np.ndarray, " mode"]
     shapes: Float[np.ndarray, "row mode"]
-    sites: Mapping[str, Float[np.ndarray, " mode"]]  # where a local element may act
+    sites: tuple[str, ...]  # where a local element may act
     digest: str
 
     @property
@@ -48,6 +49,15 @@ class Modal:
     def motion(self, weights: Float[np.ndarray, " mode"], derivative: int = 0) -> Any:
         pairs = zip(weights.tolist(), self.coordinates, strict=True)
         return sympy.Add(*(weight * symbol(primed(name, derivative)) for weight, name in pairs))
+
+    def site(self, text: str) -> Float[np.ndarray, " mode"]:
+        """Each mode's motion at a point or between points, which is also its share of a force."""
+        assert self.structure.points is not None
+        return combination(text, self.structure.points, "The point") @ self.shapes
+
+    def loads(self, weights: Float[np.ndarray, " mode"]) -> tuple[tuple[str, float], ...]:
+        moving = np.abs(weights) > 1e-9 * np.abs(weights).max()  # the others have a node there
+        return tuple(itertools.compress(zip(self.coordinates, weights.tolist(), strict=True), moving))
 
     def in_modes(self, text: str) -> str:
         """With a sum of modes for each point that the text names."""
@@ -99,8 +109,10 @@ def _modal(text: str) -> Modal:
     squares, shapes = lowest_modes(structure)
     count = whole_number(settings.get("modes", min(_USUAL_MODES, len(squares))), "modes", 1, len(squares))
     texts = settings.get("points", [])
-    if not isinstance(texts, list) or structure.points is None:
+    if not isinstance(texts, list):
         raise InputError(f'points must be a list, as ["x21", "x8 - x7"], not {texts!r}.')
-    sites = {t: combination(t, structure.points, "A point") @ shapes[:, :count] for t in texts}
     digest = hashlib.sha256(text.encode()).hexdigest()
-    return Modal(structure, squares[:count], shapes[:, :count], sites, digest)
+    modal = Modal(structure, squares[:count], shapes[:, :count], tuple(map(str, texts)), digest)
+    for site in modal.sites:
+        modal.site(site)
+    return modal

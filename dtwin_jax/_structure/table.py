@@ -160,7 +160,10 @@ def combination(text: Any, points: Points, where: str) -> np.ndarray:
     form = dict(affine_form(parse(replaced, names, where)) or ())
     if not form or "" in form or any(point.derivative for point in found):
         raise InputError(f"{where} is {text!r}. Write a point, or a sum of points, without primes.")
-    return np.array([form.get(name, 0.0) for name in names]) @ [point.row for point in found]
+    row = np.array([form.get(name, 0.0) for name in names]) @ [point.row for point in found]
+    if not row.any():
+        raise InputError(f"{where} is {text!r}, where nothing moves. Name a point off the supports.")
+    return row
 
 
 def _forces(table: Mapping[str, Any], inputs: Sequence[str], points: Points, size: int) -> np.ndarray:

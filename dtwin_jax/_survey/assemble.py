@@ -11,6 +11,7 @@ from .._findings.pooled import point_estimate
 from .._findings.survey import Survey
 from .._formulations.spectral import SLAB, Settled, SpectralTask
 from .._formulations.spectral.changes import ALL_STIFFNESS
+from .._formulations.spectral.task import kept_records
 from .._surroundings import Colour
 from . import estimates, parts
 from .equations import motion, terms_of
@@ -129,6 +130,7 @@ def _survey(
         values={part.name: value for part, value in zip(own, updated.tolist(), strict=True)},
         modes=estimates.modes(task, fit, covariance),
         tones=list(fit.stage.setting.visits[-1].tones),
+        records=[] if fit.stage.setting.has_baseline else kept_records(task),
         weather=estimates.weather(fit),
         dispersion=fit.misfit.dispersion,
         channels=list(task.sensors.channels),

@@ -26,7 +26,7 @@ def listed(records: Any) -> list[Any]:
     return list(records) if isinstance(records, (list, tuple)) else [records]
 
 
-def may_suit(model: Model, options: Mapping[str, Any]) -> bool:
+def _may_suit(model: Model, options: Mapping[str, Any]) -> bool:
     """Judged without the records. Whoever sets an option of the filter wants the filter."""
     tables, modal = tables_of(model), physics_of(model).modal
     if any(value is not None for value in options.values()) or any(map(tables.get, _OF_THE_FILTER)):
@@ -40,12 +40,12 @@ def chosen(
     model: Model, records: Any, baseline: Any, rate: float | None, options: Mapping[str, Any]
 ) -> tuple[str, Any, Any]:
     """The method, and the records and the baseline, as read if they had to be."""
-    if not may_suit(model, options):
+    if (base := findings_of(baseline)) is not None:
+        return SPECTRAL if base.survey else "filter", records, baseline
+    if not _may_suit(model, options):
         return "filter", records, baseline
     if structure_of(model) or "spectral" in tables_of(model):
         return SPECTRAL, records, baseline
-    if findings_of(baseline) is not None:
-        return "filter", records, baseline
     read = [[prepared(model, source, rate) for source in listed(each)] for each in (records, baseline)]
     try:
         task = checked_task(model, read[0], read[1] or None, None, {})
@@ -69,11 +69,13 @@ def checked_task(
             f"The spectral method takes no {', '.join(given)}: it weighs the model's parts, and "
             'fits noise and loads itself. Leave it out, or use method="filter".'
         )
-    if any(map(findings_of, listed(baseline))):
-        raise InputError(
-            "The spectral method fits the baseline together with the record. Give the baseline's "
-            "records, and not its twin."
-        )
     if not listed(records) or (baseline is not None and not listed(baseline)):
         raise InputError("The list of records is empty. Give at least one.")
-    return spectral_task(model, listed(records), listed(baseline), rate)
+    if (base := findings_of(baseline)) is None:
+        return spectral_task(model, listed(records), listed(baseline), [], rate)
+    if not (base.survey and base.survey.records and physics_of(model).same_as(physics_of(base.nominal))):
+        raise InputError(
+            "The baseline's twin was made with another model, method or baseline. Give the "
+            "baseline's records instead."
+        )
+    return spectral_task(model, listed(records), [], base.survey.records, rate)

@@ -1,6 +1,8 @@
 """What the spectral formulation is given: a structure, its sensors and its records, all checked."""
 
+import dataclasses
 import functools
+import itertools
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -64,25 +66,59 @@ def linear_structure(model: Model) -> Structure:
 
 
 def spectral_task(
-    model: Model, sources: Sequence[Source], baselines: Sequence[Source], rate: float | None
+    model: Model,
+    sources: Sequence[Source],
+    baselines: Sequence[Source],
+    kept: Sequence[Mapping[str, Any]],
+    rate: float | None,
 ) -> SpectralTask:
+    """The baselines are records, or those that a twin has `kept`."""
     structure, options = linear_structure(model), Options.of(model)
     records = [prepared(model, source, rate) for source in [*baselines, *sources]]
     records, temperatures = zip(*(_temperature(model, r, options) for r in records), strict=True)
     ports, rows = ports_of(model, structure, [name for r in records for name in r.channels])
     observations = observe(ports, records)
-    caveats = [*observations.caveats]
-    if len({each is None for each in temperatures}) > 1:
+    channels, caveats = [observations.labels[n] for n in observations.sensors], [*observations.caveats]
+    recordings = [_restored(each, channels) for each in kept] + [
+        Recording(series, number < len(baselines), warmth)
+        for number, (series, warmth) in enumerate(zip(observations.series, temperatures, strict=True))
+    ]
+    if len({each.temperature is None for each in recordings}) > 1:
         message = "Only some of the records have a temperature, so none is used. Give it in all."
         caveats.append(Caveat("missing_column", message))
-    alive = _alive([observations.labels[n] for n in observations.sensors], observations.series, ports.inputs, caveats)
-    expressions = {n: e for (n, e), on in zip(observations.sensors.items(), alive, strict=True) if on}
-    recordings = tuple(
-        Recording(Series(s.source, s.time, s.inputs, s.values[:, alive]), k < len(baselines), warmth)
-        for k, (s, warmth) in enumerate(zip(observations.series, temperatures, strict=True))
-    )
+    alive = _alive(channels, [each.series for each in recordings], ports.inputs, caveats)
+    expressions = dict(itertools.compress(observations.sensors.items(), alive))
+    recordings = [
+        each._replace(series=dataclasses.replace(each.series, values=each.series.values[:, alive]))
+        for each in recordings
+    ]
     sensors = sensors_of(ports, rows, expressions, observations.labels)
-    return SpectralTask(model, structure, sensors, recordings, options, tuple(caveats))
+    return SpectralTask(model, structure, sensors, tuple(recordings), options, tuple(caveats))
+
+
+def kept_records(task: SpectralTask) -> list[dict[str, Any]]:
+    """In single precision about their means, which no spectrum holds."""
+
+    def compact(table: np.ndarray) -> np.ndarray:
+        return (table - np.nanmean(table, axis=0)).astype(np.float32)
+
+    return [
+        {
+            "source": series.source,
+            "time": series.time,
+            "inputs": compact(series.inputs),
+            "sensors": dict(zip(task.sensors.channels, compact(series.values).T, strict=True)),
+            "temperature": temperature,
+        }
+        for series, _, temperature in task.recordings
+    ]
+
+
+def _restored(kept: Mapping[str, Any], channels: Sequence[str]) -> Recording:
+    absent = np.full(len(kept["time"]), np.nan)
+    values = np.array([kept["sensors"].get(name, absent) for name in channels], float).T
+    series = Series(kept["source"], kept["time"], kept["inputs"].astype(float), values)
+    return Recording(series, True, kept["temperature"])
 
 
 def _temperature(model: Model, record: Record, options: Options) -> tuple[Record, float | None]:

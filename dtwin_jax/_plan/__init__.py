@@ -1,0 +1,3 @@
+"""Before a test: where the sensors should go, and for how long to record."""
+
+from .entry import Plan, plan
