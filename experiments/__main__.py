@@ -10,6 +10,7 @@ from . import (
     real_data,
     reliability,
     service_life,
+    structures,
     zoo,
 )
 from .common import options
@@ -25,6 +26,7 @@ for study in (
     reliability,
     service_life,
     fleets,
+    structures,
     zoo,
 ):
     study.main(settings)

@@ -137,6 +137,8 @@ def _places(model: Model, structure: Structure, given: Sequence[str] | None) -> 
         return [f"x{row + 1}''" for row in range(structure.size)], sparse.eye_array(structure.size).tocsr()
     if given is None:
         (field,), spans = tables["fields"], [part.span for part in structure.parts if part.span]
+        if not spans:
+            raise InputError("Name the places with --at, or set regions under [domain].")
         positions = np.linspace(np.min(spans), np.max(spans), 2 * _FIELD_PLACES + 1)[1::2]
         given = [f"{field}({position:.4g})" for position in positions]
     rows = sparse.csr_array([combination(place, points, "The place") for place in given])

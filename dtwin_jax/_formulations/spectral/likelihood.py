@@ -149,6 +149,7 @@ class Fit(NamedTuple):
 
 
 @jax.jit
+@jax.numpy_rank_promotion("allow")
 def fit_of(modal: Modal, sensing: Sensing, bands: Bands) -> Fit:
     def spectra(modal: Modal) -> tuple[tuple[Array, Array], _Response]:
         response = _response(modal, sensing, bands)
@@ -296,6 +297,7 @@ def _traces(slopes: _Slopes, matrices: Array) -> Float[Array, "band slope"]:
 
 
 @jax.jit
+@jax.numpy_rank_promotion("allow")
 def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> tuple[Float[Array, "modal modal"], Float[Array, "mode+sensor mode+sensor"]]:
     """Fisher's information: the Gram matrix of the whitened derivatives of the spectra.
 
