@@ -241,7 +241,7 @@ def test_the_method_is_chosen_where_it_suits(baseline):
     ("record", "options", "message"),
     [
         (lambda r: r.between(0, 2), {}, "no stretch of 128 samples"),
-        (lambda r: r.with_rate(0.5), {}, "no mode between"),
+        (lambda r: dt.Record(100 * TIME, r.channels), {}, "no mode between"),
         (lambda r: dt.Record(TIME**1.1, r.channels), {}, "not sampled evenly"),
         (lambda r: altered(r, lambda _, values: 0 * values), {}, "No sensor moves"),
         (lambda r: r, {"sensor_noise": {"x2''": 1.0}}, "takes no sensor_noise"),

@@ -9,7 +9,7 @@ from .._findings.survey import Survey
 from .._formulations.spectral import Settled, SpectralTask
 from .._formulations.spectral.bands import Bands
 from .._formulations.spectral.misfit import is_silent, stray_bands
-from .._formulations.spectral.nonlinearity import dependence_of
+from .._formulations.spectral.nonlinearity import dependence_of, distortion_of
 
 _SURE, _PRIOR = 0.95, 1 / 3  # probabilities of a change; below the prior, the record speaks against
 _GROSS = 0.25  # share of the bands that stray, at which the model is not this structure's
@@ -118,12 +118,17 @@ def _strays(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -> dict[boo
 def _new_nonlinearity(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -> float:
     """How much further than in the baseline a frequency moves with its amplitude."""
     setting, shifts = fit.stage.setting, {True: 0.0, False: 0.0}
-    for recording, visit, modal in zip(task.recordings, setting.visits, fit.point.modals, strict=True):
-        if task.structure.order == 2 and (found := dependence_of(visit.lines, modal, setting.top)):
+    unknowns, sd = fit.stage.unknowns, np.sqrt(np.diag(fit.covariance))
+    doubts = sd[unknowns.own[:, np.isin(unknowns.free, unknowns.places.log_wander)]]
+    records = zip(task.recordings, setting.visits, fit.point.modals, doubts, strict=True)
+    for recording, visit, modal, doubt in records if task.structure.order == 2 else ():
+        direct = dependence_of(visit.lines, modal, setting.top)
+        if found := direct or (distortion_of(modal, doubt) if len(doubt) else None):
             shifts[visit.is_baseline] = max(shifts[visit.is_baseline], abs(found.shift))
+            way = "moves" if direct is None else "rises" if found.shift > 0 else "falls"
             message = (
                 f"{recording.series.source} is clearly nonlinear: the frequency of mode "
-                f"{found.mode} {'rises' if found.shift > 0 else 'falls'} by about "
+                f"{found.mode} {way} by about "
                 f"{abs(found.shift):.1%} from small to large motion, which can pass for a change "
                 "of stiffness. Compare records of like amplitude, or use --method filter."
             )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import fft
 
 from .likelihood import Modal
@@ -11,6 +12,7 @@ from .lines import Lines
 _MODES = 4  # the lowest, which move the most
 _PIECES = 16  # of equal energy, whose scatter gives the error of the dependence
 _CLEAR = 6.0  # standard errors; with 15 degrees of freedom, one mode in 40,000 by chance
+_NEEDED = 0.5  # doubt of a power's logarithm, at which the power is two standard errors from 0
 _SMALLEST = 0.003  # share of the frequency that is worth a word
 
 
@@ -38,12 +40,30 @@ def dependence_of(lines: Lines, modal: Modal, top: float) -> Dependence | None:
         signal, weighted = np.asarray(fft.ifft(spectrum))
         energy = np.abs(signal) ** 2
         turning = (signal.conj() * weighted).real  # the energy times the instantaneous frequency
-        energy, turning = energy / energy.mean(), turning / energy.mean()
-        above = energy - np.mean(energy**2)
-        products = above * (turning - turning.mean() * energy)
-        pieces = (np.cumsum(energy) / energy.sum() * _PIECES).astype(int).clip(max=_PIECES - 1)
-        sums = np.bincount(pieces, products, _PIECES)
-        shift = 2 * products.sum() / np.sum(above**2 * energy)
-        if abs(sums.mean()) > _CLEAR * sums.std(ddof=1) / np.sqrt(_PIECES) and abs(shift) > _SMALLEST:
+        shift, error = _slope(energy / energy.mean(), turning / energy.mean())
+        if abs(shift) > max(_CLEAR * error, _SMALLEST):
             found.append(Dependence(number, float(shift)))
     return max(found, key=lambda each: abs(each.shift), default=None)
+
+
+def _slope(energy: Float[np.ndarray, " time"], turning: Float[np.ndarray, " time"]) -> tuple[float, float]:
+    """Twice that of the frequency against the energy, and its error by the jackknife."""
+    pieces = (np.cumsum(energy) / energy.sum() * _PIECES).astype(int).clip(max=_PIECES - 1)
+    products = energy, energy**2, energy**3, turning, turning * energy
+    sums = np.array([np.bincount(pieces, each, _PIECES) for each in products])
+    whole = sums.sum(axis=1, keepdims=True)
+    first, second, third, mean, mixed = np.hstack([whole, whole - sums])
+    slopes = 2 * (first * mixed - second * mean) / (first * third - second**2)
+    return float(slopes[0]), float(np.sqrt(_PIECES - 1) * slopes[1:].std())
+
+
+def distortion_of(modal: Modal, doubt: Float[np.ndarray, " mode"]) -> Dependence | None:
+    """With inputs, from the load that follows the response; `doubt` is that of its logarithm.
+
+    Under a cubic spring that load is half as large as the stiffness that the spring adds, so its
+    share of the stiffness is about the shift of the frequency. Its sign is not known.
+    """
+    size = np.sqrt(np.mean(modal.shapes**2, axis=0) * np.exp(modal.log_wander))
+    shifts = (size / np.exp(modal.log_square) * (doubt < _NEEDED))[np.argsort(modal.log_square)]
+    worst = int(np.argmax(shifts[:_MODES]))
+    return Dependence(worst + 1, float(shifts[worst])) if shifts[worst] > _SMALLEST else None

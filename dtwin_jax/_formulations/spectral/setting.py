@@ -153,6 +153,8 @@ def setting_of(hearing: Hearing, factors: Sequence[float], least: float) -> Sett
     ):
         lines = lines[(lines.frequency >= low) & (lines.frequency < top)]
         _check_lines(lines, recording, (low, top))
+        if order == 2:
+            _check_broad(lines, recording)
         lines = _scaled(lines, top, int(sensors.derivative.max()))
         visits.append(Visit(lines, recording.is_baseline, warmth, factor / level, tones))
     direct = sensors.direct * input_scale / sensor_scale[:, None]
@@ -221,6 +223,16 @@ def _check_lines(
             f"{recording.series.source} has {len(lines.frequency)} usable spectral lines{where}, "
             f"and {_FEWEST_LINES} are needed. Record for longer, excite a wider band, or use "
             "--method filter."
+        )
+
+
+def _check_broad(lines: Lines, recording: Recording) -> None:
+    """One frequency fixes two numbers, which any mass and stiffness can give."""
+    power = np.sort(np.sum(np.abs(lines.inputs) ** 2, axis=1))
+    if power[-_FEWEST_LINES // 2 :].sum() > 0.9 * power.sum():
+        raise InputError(
+            f"{recording.series.source}: the input is hardly more than a sine, and the spectral "
+            "method needs a broad band. Excite with noise, a sweep or blows, or use --method filter."
         )
 
 
