@@ -67,7 +67,9 @@ def update(
     of_filter = {**settings, "library": library, "fleet": fleet, "prior": given_prior}
     run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
     if method is None:
-        method, records, baseline = chosen(checked_model(nominal), records, baseline, rate, of_filter)
+        method, records, baseline = chosen(
+            checked_model(nominal), records, baseline, rate, of_filter
+        )
     if one_of(method, [*METHODS, SPECTRAL], "method") == SPECTRAL:
         spectral = checked_task(checked_model(nominal), records, baseline, rate, of_filter)
         return Twin(surveyed(spectral, run, seed, progress or (lambda stage: None)))

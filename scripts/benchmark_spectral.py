@@ -79,7 +79,9 @@ def main() -> None:
         record, baseline = plate.record(0, 1, {"panel45": 0.1}), plate.record(0, 0)
         twin, took = timed(partial(dt.update, plate.model, record, baseline=baseline))
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"Plate, first call: {took:.0f} s, {memory:.1f} GB at most; found {list(twin.parameters)}")
+        print(
+            f"Plate, first call: {took:.0f} s, {memory:.1f} GB at most; found {list(twin.parameters)}"
+        )
 
 
 if __name__ == "__main__":

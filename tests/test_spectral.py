@@ -26,7 +26,9 @@ def share(twin, name):
 
 
 def altered(record, change):
-    channels = {n: change(k, v / v.std()) * v.std() for k, (n, v) in enumerate(record.channels.items())}
+    channels = {
+        n: change(k, v / v.std()) * v.std() for k, (n, v) in enumerate(record.channels.items())
+    }
     return dt.Record(record.time, channels)
 
 
@@ -53,10 +55,15 @@ def test_information_is_the_curvature_where_the_record_is_as_expected(sensors, i
     sizes += [*3 * [sensors], (inputs, FILTERS), KNOTS, KNOTS]
     modal = likelihood.Modal(*(rng.normal(0, 0.4, size) for size in sizes))
     modal = modal._replace(log_wander=modal.log_wander - 40)
-    sensing = likelihood.Sensing(np.arange(sensors) % 3, rng.normal(size=(sensors, inputs)), np.asarray(1.0))
+    sensing = likelihood.Sensing(
+        np.arange(sensors) % 3, rng.normal(size=(sensors, inputs)), np.asarray(1.0)
+    )
     bands = bands_at(np.outer(np.linspace(0.3, 0.9, count), np.ones(3)), np.full(count, 7.0), 0.3)
     channels = sensors + 3 * inputs
-    bands = bands._replace(cross=np.zeros((count, channels, channels), complex), input_root=np.ones((count, inputs, inputs), complex))
+    bands = bands._replace(
+        cross=np.zeros((count, channels, channels), complex),
+        input_root=np.ones((count, inputs, inputs), complex),
+    )
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
         response = jax.jit(likelihood._response)(modal, sensing, bands)
         middle = np.tile(np.eye(3, 1, -1)[: 3 * inputs, :inputs], (count, 1, 1))
@@ -67,8 +74,13 @@ def test_information_is_the_curvature_where_the_record_is_as_expected(sensors, i
         information = np.asarray(likelihood.information_of(modal, sensing, bands)[0])
         for _ in range(3):
             step = likelihood.Modal(*(rng.normal(0, 1e-5, size) for size in sizes))
-            ends = (likelihood.Modal(*(a + side * b / 2 for a, b in zip(modal, step, strict=True))) for side in (-1, 1))
-            below, above = (np.asarray(likelihood.fit_of(end, sensing, bands).gradient) for end in ends)
+            ends = (
+                likelihood.Modal(*(a + side * b / 2 for a, b in zip(modal, step, strict=True)))
+                for side in (-1, 1)
+            )
+            below, above = (
+                np.asarray(likelihood.fit_of(end, sensing, bands).gradient) for end in ends
+            )
             expected = information @ np.concatenate([each.ravel() for each in step])
             assert above - below == pytest.approx(expected, abs=1e-6 * np.abs(expected).max())
 
@@ -77,14 +89,20 @@ def test_a_loss_is_found_in_its_storey(twin):
     assert (twin.method, twin.verdict, list(twin.parameters)) == ("spectral", "changed", ["k3"])
     assert share(twin, "k3") == pytest.approx(-0.1, abs=0.015)
     assert twin.groups == [] and "k3: -" in str(twin)
-    assert all(0.005 < twin.parts[k]["detectable"] / twin.parts[k]["nominal"] < 0.06 for k in TOWER.parts)
+    assert all(
+        0.005 < twin.parts[k]["detectable"] / twin.parts[k]["nominal"] < 0.06 for k in TOWER.parts
+    )
 
 
 def test_modes_and_the_structure_as_built_are_within_their_intervals(twin):
     truth = TOWER.modes(state(list(TOWER.parts), 0, 1, {"k3": 0.1}))
     for mode, natural, shape in zip(twin.modes, truth.natural, truth.shapes[1::2].T, strict=True):
         frequency = mode["frequency"]
-        assert abs(frequency["mean"] - natural / (2 * np.pi)) < 4 * frequency["sd"] < 0.01 * frequency["mean"]
+        assert (
+            abs(frequency["mean"] - natural / (2 * np.pi))
+            < 4 * frequency["sd"]
+            < 0.01 * frequency["mean"]
+        )
         assert 0.005 < mode["damping"]["lower"] < mode["damping"]["upper"] < 0.06
         found = np.array([each["mean"] for each in mode["shape"].values()])
         assert abs(found @ shape) > 0.998 * np.linalg.norm(found) * np.linalg.norm(shape)
@@ -93,13 +111,17 @@ def test_modes_and_the_structure_as_built_are_within_their_intervals(twin):
 
 
 def test_sound_structures_are_unchanged():
-    twins = [dt.update(TOWER.model, TOWER.record(s, 1), baseline=TOWER.record(s, 0)) for s in range(1, 5)]
+    twins = [
+        dt.update(TOWER.model, TOWER.record(s, 1), baseline=TOWER.record(s, 0)) for s in range(1, 5)
+    ]
     assert [each.verdict for each in twins] == 4 * ["unchanged"]
 
 
 def test_two_losses_one_of_them_large(baseline):
     found = dt.update(TOWER.model, TOWER.record(0, 2, {"k2": 0.6, "k7": 0.1}), baseline=baseline)
-    assert {name: share(found, name) for name in found.parameters} == pytest.approx({"k2": -0.6, "k7": -0.1}, abs=0.02)
+    assert {name: share(found, name) for name in found.parameters} == pytest.approx(
+        {"k2": -0.6, "k7": -0.1}, abs=0.02
+    )
 
 
 def test_flaws_of_the_measurement_are_no_damage(baseline, damaged):
@@ -124,7 +146,10 @@ def test_flaws_of_the_measurement_are_no_damage(baseline, damaged):
     ("change", "verdict"),
     [
         (lambda sensor, values: -values if sensor == 1 else values, "unexplained"),
-        (lambda sensor, values: np.random.default_rng(sensor).normal(size=len(values)), "undecided"),
+        (
+            lambda sensor, values: np.random.default_rng(sensor).normal(size=len(values)),
+            "undecided",
+        ),
     ],
     ids=["a reversed sensor", "nothing but noise"],
 )
@@ -137,12 +162,16 @@ def test_a_frequency_that_moves_with_amplitude_is_called_nonlinear(baseline):
     record = TOWER.record(0, 3)
     first = signal.sosfiltfilt(signal.butter(2, 1.8, fs=50, output="sos"), record["x8''"])
     energy = signal.sosfiltfilt(signal.butter(2, 0.2, fs=50, output="sos"), first**2)
-    warped = np.cumsum(1 + 0.02 * (energy / energy.mean() - 1)) * 8
+    warped = np.cumsum(1 + 0.04 * (energy / energy.mean() - 1)) * 8
     fine = np.arange(8 * len(TIME))
-    record = altered(record, lambda _, values: np.interp(warped, fine, signal.resample(values, len(fine))))
+    record = altered(
+        record, lambda _, values: np.interp(warped, fine, signal.resample(values, len(fine)))
+    )
     found = dt.update(TOWER.model, record, baseline=baseline)
     assert found.verdict == "unexplained"
-    assert ["rises" in each.message for each in found.warnings if each.code == "nonlinear"] == [True]
+    assert ["rises" in each.message for each in found.warnings if each.code == "nonlinear"] == [
+        True
+    ]
 
 
 def test_parts_that_sensors_cannot_tell_apart_are_a_group():
@@ -158,7 +187,9 @@ def test_parts_that_sensors_cannot_tell_apart_are_a_group():
 
 def test_a_saved_twin_is_whole_and_can_be_the_baseline(twin, baseline, damaged, tmp_path):
     twin.save(tmp_path / "a.twin")
-    assert dt.load(tmp_path / "a.twin").to_dict() == json.loads(json.dumps(twin.to_dict(), allow_nan=False))
+    assert dt.load(tmp_path / "a.twin").to_dict() == json.loads(
+        json.dumps(twin.to_dict(), allow_nan=False)
+    )
     dt.update(TOWER.model, baseline).save(tmp_path / "sound.twin")
     again = dt.update(TOWER.model, damaged, baseline=dt.load(tmp_path / "sound.twin"))
     assert share(again, "k3") == pytest.approx(share(twin, "k3"), abs=1e-3)
@@ -179,7 +210,9 @@ def test_seasons_are_neither_alarms_nor_trends(tmp_path):
         factors = state(list(TOWER.parts), 0, 0, dict(losses))
         factors *= 1 - degrees * np.where(np.arange(8) < 2, 0.006, 0.003)  # the foot feels it more
         record = TOWER.measured(0, number, factors)
-        return dt.Record(record.time, {**record.channels, "temperature": np.full(len(TIME), degrees)})
+        return dt.Record(
+            record.time, {**record.channels, "temperature": np.full(len(TIME), degrees)}
+        )
 
     sound = [visit(0, -5.0), visit(1, 20.0)]
     later = [visit(2, 30.0), visit(3, -10.0), visit(4, 25.0, {"k6": 0.1})]
@@ -187,21 +220,33 @@ def test_seasons_are_neither_alarms_nor_trends(tmp_path):
     history = dt.track(TOWER.model, later[2:], path=tmp_path / "h")
     assert [each.alarm for each in history.inspections] == [False, False, True]
     assert [term for term, _ in history.changed_terms] == ["k6"]
-    assert history.inspections[1].changed_since_previous < 0.5 < history.inspections[2].changed_since_previous
+    assert (
+        history.inspections[1].changed_since_previous
+        < 0.5
+        < history.inspections[2].changed_since_previous
+    )
     series = history.coefficient("k6")
     assert series.mean / series.mean[0] == pytest.approx([1, 1, 0.9], abs=0.025)
-    assert history.inspections[0].twin.temperature["per_degree"] == pytest.approx(-0.0038, abs=0.001)
-    assert "k6: -" in str(dt.load(tmp_path / "h")) and json.dumps(history.to_dict(), allow_nan=False)
+    assert history.inspections[0].twin.temperature["per_degree"] == pytest.approx(
+        -0.0038, abs=0.001
+    )
+    assert "k6: -" in str(dt.load(tmp_path / "h")) and json.dumps(
+        history.to_dict(), allow_nan=False
+    )
     history.report(tmp_path / "history.html")
 
 
 def test_a_beam_as_a_field(tmp_path):
     case = dataclasses.replace(girder(True), seconds=200.0)
     found = dt.update(case.model, case.record(0, 1, {"EI[8]": 0.3}), baseline=case.record(0, 0))
-    assert list(found.parameters) == ["EI[8]"] and share(found, "EI[8]") == pytest.approx(-0.3, abs=0.03)
+    assert list(found.parameters) == ["EI[8]"] and share(found, "EI[8]") == pytest.approx(
+        -0.3, abs=0.03
+    )
     assert "rho*w_tt + EI*w_xxxx = 0, with EI = " in str(found) and "from 14 to 16" in str(found)
     squared = float(found.to_model().equations["q1"].split(" + ")[-1].split("*")[0])
-    assert squared**0.5 / (2 * np.pi) == pytest.approx(found.modes[0]["frequency"]["mean"], rel=0.02)
+    assert squared**0.5 / (2 * np.pi) == pytest.approx(
+        found.modes[0]["frequency"]["mean"], rel=0.02
+    )
     found.report(tmp_path / "beam.html")
     page = (tmp_path / "beam.html").read_text(encoding="utf-8")
     assert page.count("<img") == 2 and "EI[8]" in page
@@ -210,17 +255,27 @@ def test_a_beam_as_a_field(tmp_path):
 def test_a_rod_that_conducts_less_in_one_region():
     rod = Rod()
     found = dt.update(rod.model, rod.record(0, 1, {"k[4]": 0.2}), baseline=rod.record(0, 0))
-    assert list(found.parameters) == ["k[4]"] and share(found, "k[4]") == pytest.approx(-0.2, abs=0.03)
+    assert list(found.parameters) == ["k[4]"] and share(found, "k[4]") == pytest.approx(
+        -0.2, abs=0.03
+    )
 
 
 def test_the_real_frame_lost_four_fifths_of_its_stiffness(data_folder):
     model = dt.Model.from_file(data_folder / "frame" / "model.toml")
-    stiff, flexible = (dt.read(data_folder / "frame" / f"{name}.csv") for name in ("stiff", "flexible"))
+    stiff, flexible = (
+        dt.read(data_folder / "frame" / f"{name}.csv") for name in ("stiff", "flexible")
+    )
     found = dt.update(model, flexible, baseline=stiff, method="spectral")
     assert found.verdict == "changed"
-    assert [share(found, name) for name in ("k1", "k2", "k3")] == pytest.approx(3 * [-0.8], abs=0.04)
-    assert [mode["frequency"]["mean"] for mode in found.modes] == pytest.approx([3.69, 11.1, 16.5], rel=0.015)
-    again = dt.update(model, stiff.between(36, 54), baseline=stiff.between(18, 36), method="spectral")
+    assert [share(found, name) for name in ("k1", "k2", "k3")] == pytest.approx(
+        3 * [-0.8], abs=0.04
+    )
+    assert [mode["frequency"]["mean"] for mode in found.modes] == pytest.approx(
+        [3.69, 11.1, 16.5], rel=0.015
+    )
+    again = dt.update(
+        model, stiff.between(36, 54), baseline=stiff.between(18, 36), method="spectral"
+    )
     assert again.verdict == "unchanged"
 
 

@@ -14,7 +14,12 @@ from experiments.structures.cases import girder
 
 DRIFTS = np.eye(4) - np.eye(4, k=-1)
 SPRINGS = [100 * np.outer(row, row) for row in DRIFTS]
-MATRICES = {"M": 2 * np.eye(4), "K": sum(SPRINGS), "low": SPRINGS[0] + SPRINGS[1], "high": SPRINGS[3]}
+MATRICES = {
+    "M": 2 * np.eye(4),
+    "K": sum(SPRINGS),
+    "low": SPRINGS[0] + SPRINGS[1],
+    "high": SPRINGS[3],
+}
 TABLES = """
 [structure]
 mass = "{M}"
@@ -42,7 +47,9 @@ def model_file(folder, kind="mtx", tables=TABLES, **changed):
 
 def field(equation, boundary, parameters=None, **tables):
     domain = {"x": [0, 1], "boundary": boundary, "regions": tables.pop("regions", 1)}
-    return dt.Model({"fields": {"w": equation}, "domain": domain, "parameters": parameters, **tables})
+    return dt.Model(
+        {"fields": {"w": equation}, "domain": domain, "parameters": parameters, **tables}
+    )
 
 
 def squares(model):
@@ -66,7 +73,11 @@ def test_matlab_7_3(tmp_path):
     with h5py.File(tmp_path / "new.mat", "w", userblock_size=512) as file:
         file["M"] = MATRICES["M"]
         file.create_group("K").attrs["MATLAB_sparse"] = 4
-        file["K/data"], file["K/ir"], file["K/jc"] = stiffness.data, stiffness.indices, stiffness.indptr
+        file["K/data"], file["K/ir"], file["K/jc"] = (
+            stiffness.data,
+            stiffness.indices,
+            stiffness.indptr,
+        )
     with (tmp_path / "new.mat").open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     path = model_file(tmp_path, tables='[structure]\nmass = "new.mat:M"\nstiffness = "new.mat:K"')
@@ -94,7 +105,7 @@ def test_a_value_under_parameters_scales_its_part(tmp_path):
         ({"tables": TABLES.replace("{M}", "model.toml")}, "Matrix Market, NPZ or MAT"),
         ({"tables": TABLES.replace("mass =", "mas =")}, "Did you mean 'mass'"),
         ({"tables": 'inputs = ["u"]' + TABLES}, "where the input u acts"),
-        ({"tables": TABLES + "[equations]\nx = \"x' = -x\""}, "only one of"),
+        ({"tables": TABLES + '[equations]\nx = "x\' = -x"'}, "only one of"),
     ],
 )
 def test_bad_matrices_are_named(changed, message, tmp_path):
@@ -112,7 +123,9 @@ def test_files_are_data_only(tmp_path):
         dt.Model.from_file(path)
     # The tables that a twin stores hold matrices, and cannot make it open a file.
     with pytest.raises(dt.InputError, match="stiffness matrix"):
-        dt.Model({"structure": {"mass": str(tmp_path / "K.npz"), "stiffness": str(tmp_path / "K.npz")}})
+        dt.Model(
+            {"structure": {"mass": str(tmp_path / "K.npz"), "stiffness": str(tmp_path / "K.npz")}}
+        )
 
 
 def root(function, low, high):
@@ -124,17 +137,42 @@ def root(function, low, high):
     [
         ("w_tt + w_xxxx = 0", PINNED, np.pi**4),
         ("w_tt + w_xxxx - 50*w_xx + 7*w = 0", PINNED, np.pi**4 + 50 * np.pi**2 + 7),
-        ("w_tt + w_xxxx = 0", ["w(0) = 0", "w_x(0) = 0", "w_xx(1) = 0", "w_xxx(1) = 0"], 1.8751041**4),
+        (
+            "w_tt + w_xxxx = 0",
+            ["w(0) = 0", "w_x(0) = 0", "w_xx(1) = 0", "w_xxx(1) = 0"],
+            1.8751041**4,
+        ),
         ("w_tt + w_xxxx = 0", [*PINNED, "w(0.5) = 0"], 16 * np.pi**4),
         (
             "w_tt + w_xxxx = 0",
             ["w(0) = 0", "w_x(0) = 0", "w_xx(1) = 0", "w_xxx(1) = w_tt(1)"],
-            root(lambda b: 1 + np.cos(b) * np.cosh(b) + b * (np.cos(b) * np.sinh(b) - np.sin(b) * np.cosh(b)), 1, 1.5) ** 4,
+            root(
+                lambda b: (
+                    1
+                    + np.cos(b) * np.cosh(b)
+                    + b * (np.cos(b) * np.sinh(b) - np.sin(b) * np.cosh(b))
+                ),
+                1,
+                1.5,
+            )
+            ** 4,
         ),
-        ("w_tt + w_xxxx = 0", ["w(0) = 0", "w_xx(0) = 1e6*w_x(0)", "w(1) = 0", "w_xx(1) = -1e6*w_x(1)"], 4.7300407**4),
+        (
+            "w_tt + w_xxxx = 0",
+            ["w(0) = 0", "w_xx(0) = 1e6*w_x(0)", "w(1) = 0", "w_xx(1) = -1e6*w_x(1)"],
+            4.7300407**4,
+        ),
         ("4*w_xx = w_tt", ["w(0) = 0", "w_x(1) = 0"], np.pi**2),
-        ("w_t = w_xx", ["w_x(0) = 3*w(0)", "w(1) = 0"], root(lambda b: np.tan(b) + b / 3, 2, 3) ** 2),
-        ("w_tt + 6*w*delta(x - 0.5) = w_xx", ["w(0) = 0", "w(1) = 0"], root(lambda b: np.tan(b / 2) + b / 3, 3.3, 6) ** 2),
+        (
+            "w_t = w_xx",
+            ["w_x(0) = 3*w(0)", "w(1) = 0"],
+            root(lambda b: np.tan(b) + b / 3, 2, 3) ** 2,
+        ),
+        (
+            "w_tt + 6*w*delta(x - 0.5) = w_xx",
+            ["w(0) = 0", "w(1) = 0"],
+            root(lambda b: np.tan(b / 2) + b / 3, 3.3, 6) ** 2,
+        ),
     ],
 )
 def test_fields_have_their_textbook_eigenvalues(equation, boundary, first):
@@ -157,13 +195,20 @@ def test_the_mesh_resolves_every_mode_that_a_band_may_hold():
 )
 def test_loads_and_sensors_give_the_static_response(equation, boundary, sensor, static):
     structure = linear_structure(field(equation, boundary, inputs=["u"]))
-    small, row = reduced(structure, 4), structure.points.point(structure.points.pattern.match(sensor)).row
-    assert row @ small.basis @ np.linalg.solve(small.stiffness, small.forces) == pytest.approx([static], rel=1e-3)
+    small, row = (
+        reduced(structure, 4),
+        structure.points.point(structure.points.pattern.match(sensor)).row,
+    )
+    assert row @ small.basis @ np.linalg.solve(small.stiffness, small.forces) == pytest.approx(
+        [static], rel=1e-3
+    )
 
 
 def test_a_field_offers_regions_supports_and_new_terms():
     boundary = ["w(0) = 0", "w_xx(0) = 0", "w_xx(1) = 0", "E*I*w_xxx(1) = ks*w(1)"]
-    model = field("rho*w_tt + E*I*w_xxxx = 0", boundary, {"rho": 1, "E": 2, "I": 3, "ks": 50}, regions=2)
+    model = field(
+        "rho*w_tt + E*I*w_xxxx = 0", boundary, {"rho": 1, "E": 2, "I": 3, "ks": 50}, regions=2
+    )
     names = [part.name for part in linear_structure(model).parts]
     assert names[:7] == ["rho[1]", "rho[2]", "E[1]", "E[2]", "ks", "foundation", "tension"]
 
@@ -171,9 +216,19 @@ def test_a_field_offers_regions_supports_and_new_terms():
 @pytest.mark.parametrize(
     ("equation", "boundary", "tables", "message"),
     [
-        ("w_tt + w_xxxx = 0", PINNED[:3], {}, r"x = 1 needs one boundary condition on w_x\(1\) or w_xx\(1\)"),
+        (
+            "w_tt + w_xxxx = 0",
+            PINNED[:3],
+            {},
+            r"x = 1 needs one boundary condition on w_x\(1\) or w_xx\(1\)",
+        ),
         ("w_tt + w_xxxx = 0", [*PINNED, "w_x(0) = 0"], {}, "and has 2"),
-        ("w_tt + w_xxxx = 0", PINNED, {"columns": {"a": "w_tt(1.2)"}}, r"w_tt\(1.2\) is outside the domain"),
+        (
+            "w_tt + w_xxxx = 0",
+            PINNED,
+            {"columns": {"a": "w_tt(1.2)"}},
+            r"w_tt\(1.2\) is outside the domain",
+        ),
         ("w_tt + w_xxxx + w^3 = 0", PINNED, {}, "not linear"),
         ("w_tt + w_xxxx + w_x = 0", PINNED, {}, "holds w_x"),
         ("w_tt + w_xx = 0", ["w(0) = 0", "w(1) = 0"], {}, "no stable state of rest"),
@@ -205,11 +260,16 @@ def test_slopes_of_modes_match_differences():
     below, above = (Modes.of(small, growth + side * step / 2, modes.shapes) for side in (-1, 1))
     by_square, by_shape = modes.slopes(rows)
     assert step @ by_square == pytest.approx(np.log(above.squares / below.squares), rel=1e-3)
-    assert np.tensordot(step, by_shape, 1) == pytest.approx(rows @ (above.shapes - below.shapes), abs=1e-8)
+    assert np.tensordot(step, by_shape, 1) == pytest.approx(
+        rows @ (above.shapes - below.shapes), abs=1e-8
+    )
 
 
 def test_equations_divided_by_their_masses_and_without_names():
     equations = {"x": "x'' + 30*x + 10*(x - y) = 0", "y": "y'' + 40*(y - x) = 0"}
     structure = linear_structure(dt.Model.from_equations(equations))
-    assert {part.name: part.nominal for part in structure.parts} == {"spring ground–x": 30, "spring x–y": 10}
+    assert {part.name: part.nominal for part in structure.parts} == {
+        "spring ground–x": 30,
+        "spring x–y": 10,
+    }
     assert lowest_modes(structure)[0] == pytest.approx([20, 60])

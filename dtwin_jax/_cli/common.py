@@ -28,7 +28,12 @@ Seed = Annotated[int, typer.Option(metavar="N", help="Seed of the random draws."
 FleetFile = Annotated[
     Path | None, typer.Option("--fleet", metavar="FLEET", help="Take this fleet as the prior.")
 ]
-Method = Annotated[str | None, typer.Option(metavar="NAME", help="filter, spectral, derivative or kramers-moyal. Chosen if left out.")]
+Method = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="filter, spectral, derivative or kramers-moyal. Chosen if left out."
+    ),
+]
 
 
 def output(metavar: str, purpose: str) -> Any:

@@ -35,6 +35,12 @@ def plan(
         nominal = Model.from_file(model)
         progress("rehearsing")
         planned = plan(
-            nominal, sensors=sensors, places=places or None, loss=loss, rate=rate, noise=noise, seed=seed
+            nominal,
+            sensors=sensors,
+            places=places or None,
+            loss=loss,
+            rate=rate,
+            noise=noise,
+            seed=seed,
         )
     emit(planned, as_json)

@@ -35,7 +35,10 @@ def parts(survey: Survey) -> dict[str, dict[str, Any]]:
 
 
 def groups(survey: Survey) -> list[dict[str, Any]]:
-    return [{"parts": [survey.names[k] for k in each.members], "pip": each.pip} for each in survey.groups]
+    return [
+        {"parts": [survey.names[k] for k in each.members], "pip": each.pip}
+        for each in survey.groups
+    ]
 
 
 def as_dict(survey: Survey | None) -> dict[str, Any]:
@@ -75,8 +78,13 @@ def statements(survey: Survey) -> list[str]:
             new = "" if survey.nominal[change] else "new, "
             lines.append(f"{_label(survey, change)}: {new}{_size(move)}")
         else:
-            rivals = [f"{_label(survey, k)} {size_of(survey, k)} ({survey.pip[k]:.2f})" for k in group.members]
-            lines.append(f"one of these, which the record cannot tell apart: {'; or '.join(rivals)}")
+            rivals = [
+                f"{_label(survey, k)} {size_of(survey, k)} ({survey.pip[k]:.2f})"
+                for k in group.members
+            ]
+            lines.append(
+                f"one of these, which the record cannot tell apart: {'; or '.join(rivals)}"
+            )
     return list(dict.fromkeys(lines))
 
 
@@ -101,7 +109,9 @@ def field_equation(model: Model, survey: Survey) -> list[str]:
 
 
 def part_rows(survey: Survey, least: float = _WORTH_SHOWING) -> list[tuple[str, ...]]:
-    rows: list[tuple[str, ...]] = [("part", "probability", "change if it occurred", "smallest seen")]
+    rows: list[tuple[str, ...]] = [
+        ("part", "probability", "change if it occurred", "smallest seen")
+    ]
     for change in np.flatnonzero(survey.selected | (survey.pip >= least)).tolist():
         sizes = size_of(survey, change), limit_of(survey, change)
         rows.append((_label(survey, change), f"{survey.pip[change]:.2f}", *sizes))
@@ -116,7 +126,9 @@ def limit_of(survey: Survey, change: int) -> str:
 
 
 def mode_rows(survey: Survey, most: int | None = _MODES_SHOWN) -> list[tuple[str, ...]]:
-    rows: list[tuple[str, ...]] = [("mode", "Hz", "damping", f"shape at {', '.join(survey.channels)}")]
+    rows: list[tuple[str, ...]] = [
+        ("mode", "Hz", "damping", f"shape at {', '.join(survey.channels)}")
+    ]
     for count, mode in enumerate(survey.modes[:most], 1):
         frequency, damping = mode["frequency"], mode.get("damping")
         rows.append(
@@ -152,4 +164,9 @@ def notes(survey: Survey) -> list[str]:
     band = f"{survey.frequency[0]:.3g} to {survey.frequency[-1]:.3g} Hz"
     widened = f"intervals widened {survey.dispersion**0.5:.1f} times for the misfit"
     humming = f"Tones, left out of the fit: {', '.join(f'{each:.4g}' for each in survey.tones)} Hz"
-    return [seen, warmth, *[humming] * bool(survey.tones), f"Method: spectral; {len(survey.modes)} modes from {band}; {widened}"]
+    return [
+        seen,
+        warmth,
+        *[humming] * bool(survey.tones),
+        f"Method: spectral; {len(survey.modes)} modes from {band}; {widened}",
+    ]

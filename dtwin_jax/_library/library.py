@@ -226,7 +226,9 @@ def own_terms(
     if (modal := physics_of(model).modal) and equation and equation not in model.equations:
         loads = modal.loads(modal.site(equation))  # a force at a point
         found = (physics_of(model).parse(text, "The term", names) for text in texts)
-        return Library(model, (Term(each, loads, _OWN_TERM_COST, equation) for each in found), declared)
+        return Library(
+            model, (Term(each, loads, _OWN_TERM_COST, equation) for each in found), declared
+        )
     if equation is not None:
         Library(model, ())._check_equation(equation)
     equations = list(model.equations) if equation is None else [equation]

@@ -2,6 +2,16 @@
 
 from .columns import Column
 from .layout import Layout
-from .model import Model, checked_model, columns_of, layout_of, physics_of, structure_of, tables_of, units_of, with_parts
+from .model import (
+    Model,
+    checked_model,
+    columns_of,
+    layout_of,
+    physics_of,
+    structure_of,
+    tables_of,
+    units_of,
+    with_parts,
+)
 from .physics import Physics
 from .units import is_plain

@@ -63,7 +63,9 @@ def structure_of_equations(physics: Physics) -> Structure:
             parts.append(Part(name, value, value, *shares, loads if loads.any() else None))
             unnamed -= springs
     parts += _springs(unnamed, stiffness, layout.coordinates)
-    return Structure(matrices[0], matrices[1], matrices[2] if order == 2 else 0.0, forces, tuple(parts), order)
+    return Structure(
+        matrices[0], matrices[1], matrices[2] if order == 2 else 0.0, forces, tuple(parts), order
+    )
 
 
 def _entries(physics: Physics) -> dict[tuple[int, int], Any]:
@@ -81,7 +83,9 @@ def _entries(physics: Physics) -> dict[tuple[int, int], Any]:
         for summand in sympy.Add.make_args(residual):
             for variable in (v for v in summand.free_symbols if v.name not in physics.parameters):
                 slope = summand.diff(variable)
-                if variable.name == "t" or {s.name for s in slope.free_symbols} - set(physics.parameters):
+                if variable.name == "t" or {s.name for s in slope.free_symbols} - set(
+                    physics.parameters
+                ):
                     raise InputError(
                         f"The spectral method needs linear equations, and that of {equation} is "
                         f"not linear in {variable.name}. {_OTHERWISE}"
@@ -112,4 +116,9 @@ def _springs(unnamed: np.ndarray, whole: np.ndarray, names: tuple[str, ...]) -> 
         if abs(value) > 1e-9 * whole[first, first]:
             stretch = identity[first] - identity[second] * (not grounded)
             place = f"{'ground' if grounded else names[first]}–{names[second]}"
-            yield Part(f"spring {place}", value, value, sparse.csr_array(value * np.outer(stretch, stretch)))
+            yield Part(
+                f"spring {place}",
+                value,
+                value,
+                sparse.csr_array(value * np.outer(stretch, stretch)),
+            )

@@ -38,7 +38,9 @@ class Modal:
     def equations(self, inputs: Sequence[str]) -> dict[str, str]:
         structure, equations = self.structure, {}
         damping = 2 * structure.damping_ratios(self.squares, self.shapes) * np.sqrt(self.squares)
-        rows = zip(self.coordinates, self.squares, damping, self.shapes.T @ structure.forces, strict=True)
+        rows = zip(
+            self.coordinates, self.squares, damping, self.shapes.T @ structure.forces, strict=True
+        )
         for name, square, viscous, gains in rows:
             lower = [(viscous, symbol(primed(name, 1))), (square, symbol(name))]
             left = show_sum((value, term) for value, term in lower if value)
@@ -57,7 +59,9 @@ class Modal:
 
     def loads(self, weights: Float[np.ndarray, " mode"]) -> tuple[tuple[str, float], ...]:
         moving = np.abs(weights) > 1e-9 * np.abs(weights).max()  # the others have a node there
-        return tuple(itertools.compress(zip(self.coordinates, weights.tolist(), strict=True), moving))
+        return tuple(
+            itertools.compress(zip(self.coordinates, weights.tolist(), strict=True), moving)
+        )
 
     def in_modes(self, text: str) -> str:
         """With a sum of modes for each point that the text names."""
@@ -104,10 +108,14 @@ def _modal(text: str) -> Modal:
         from .._structure.field import field_of_tables
 
         values = table.pop("values", {})
-        structure = structure_of_field(field_of_tables(tables["fields"], table, parameters, inputs), inputs)
+        structure = structure_of_field(
+            field_of_tables(tables["fields"], table, parameters, inputs), inputs
+        )
     structure = structure.at(values)
     squares, shapes = lowest_modes(structure)
-    count = whole_number(settings.get("modes", min(_USUAL_MODES, len(squares))), "modes", 1, len(squares))
+    count = whole_number(
+        settings.get("modes", min(_USUAL_MODES, len(squares))), "modes", 1, len(squares)
+    )
     texts = settings.get("points", [])
     if not isinstance(texts, list):
         raise InputError(f'points must be a list, as ["x21", "x8 - x7"], not {texts!r}.')

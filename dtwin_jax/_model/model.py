@@ -145,7 +145,12 @@ class Model:
         as under `[structure]` in a model file. `C` may then be None, for a `damping_ratio`.
         """
         extras = {"parts": parts, "masses": masses, "damping_ratio": damping_ratio}
-        if sparse.issparse(M) or sparse.issparse(K) or C is None or any(v is not None for v in extras.values()):
+        if (
+            sparse.issparse(M)
+            or sparse.issparse(K)
+            or C is None
+            or any(v is not None for v in extras.values())
+        ):
             if coordinates is not None:
                 raise InputError("A structure's rows are x1, x2, ... Leave out coordinates.")
             table = {"mass": M, "damping": C, "stiffness": K, **extras}
@@ -179,7 +184,9 @@ class Model:
         equations = self.equations if self._structure is None else self._tables.get("fields") or {}
         lines = [f"{name}: {text}" for name, text in equations.items()]
         if self._structure is not None:
-            lines += [f"A structure of {self._structure.size:,} rows and {len(self._structure.parts)} parts"]
+            lines += [
+                f"A structure of {self._structure.size:,} rows and {len(self._structure.parts)} parts"
+            ]
         lines += [", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())]
         return "\n".join(lines).strip()
 

@@ -14,7 +14,14 @@ from .._findings.meaning import number
 from .._findings.printout import page_of, table
 from .._formulations.spectral import SLAB, dense_fit, hearing_of, settled
 from .._formulations.spectral.modes import Modes
-from .._formulations.spectral.setting import USABLE, Recording, Sensors, guessed_damping, limits, resolved
+from .._formulations.spectral.setting import (
+    USABLE,
+    Recording,
+    Sensors,
+    guessed_damping,
+    limits,
+    resolved,
+)
 from .._formulations.spectral.task import Options, linear_structure
 from .._model import Model, checked_model, columns_of, tables_of
 from .._observations import Series
@@ -54,10 +61,16 @@ class Plan:
     def __repr__(self) -> str:
         parts = sorted(self.seconds, key=lambda name: self.seconds[name])
         cases = {"easiest": parts[0], "median": parts[len(parts) // 2], "hardest": parts[-1]}
-        rows = [(f"{case} part", name, f"{number(self.seconds[name], 2)} s") for case, name in cases.items()]
+        rows = [
+            (f"{case} part", name, f"{number(self.seconds[name], 2)} s")
+            for case, name in cases.items()
+        ]
         return page_of(
             [
-                ["Accelerometers, the most useful first:", *table([(str(k), s) for k, s in enumerate(self.sensors, 1)])],
+                [
+                    "Accelerometers, the most useful first:",
+                    *table([(str(k), s) for k, s in enumerate(self.sensors, 1)]),
+                ],
                 [
                     f"To find a loss of {100 * self.loss:g}% nine times in ten, at {self.rate:.4g} Hz, "
                     "record the baseline and each inspection for:",
@@ -103,28 +116,53 @@ def plan(
 
     small = reduced(structure, count)
     texts, rows = _places(nominal, structure, places)
-    wanted = min(len(columns_of(nominal)) or _USUAL_SENSORS, len(texts)) if sensors is None else sensors
+    wanted = (
+        min(len(columns_of(nominal)) or _USUAL_SENSORS, len(texts)) if sensors is None else sensors
+    )
     modes = Modes.of(small, np.zeros(len(structure.parts)), np.eye(len(small.mass), seen))
     lines = (damping * natural)[:seen] * samples / rate / 2
-    chosen = ranked(modes, rows @ small.basis, lines, damping[:seen], whole_number(wanted, "sensors", 1, len(texts)))
+    chosen = ranked(
+        modes,
+        rows @ small.basis,
+        lines,
+        damping[:seen],
+        whole_number(wanted, "sensors", 1, len(texts)),
+    )
 
     names = tuple(texts[place] for place in chosen.tolist())
-    accelerometers = Sensors(names, names, rows[chosen].toarray(), np.full(len(names), 2), np.zeros((len(names), 0)))
+    accelerometers = Sensors(
+        names, names, rows[chosen].toarray(), np.full(len(names), 2), np.zeros((len(names), 0))
+    )
     motion = natural[:count], damping[:count], accelerometers.rows @ shapes[:, :count]
     time, nothing = np.arange(samples) / rate, np.zeros((samples, 0))
     recordings = [
-        Recording(Series("The rehearsal", time, nothing, rehearsed(*motion, 1 / rate, samples, noise, rng)), is_baseline, None)
+        Recording(
+            Series(
+                "The rehearsal", time, nothing, rehearsed(*motion, 1 / rate, samples, noise, rng)
+            ),
+            is_baseline,
+            None,
+        )
         for is_baseline in (True, False)
     ]
-    fit = settled(*dense_fit(hearing_of(structure, accelerometers, recordings, options.band, []), options.temperature_effect))
+    fit = settled(
+        *dense_fit(
+            hearing_of(structure, accelerometers, recordings, options.band, []),
+            options.temperature_effect,
+        )
+    )
     limit = SLAB * detectable(fit.part, np.zeros(len(fit.part.columns), bool))
     # The error of a loss's logarithm falls as the root of the length.
-    seconds = np.maximum(samples / rate * (limit / np.log1p(-loss)) ** 2, _FEWEST_PERIODS * 2 * np.pi / natural[0])
+    seconds = np.maximum(
+        samples / rate * (limit / np.log1p(-loss)) ** 2, _FEWEST_PERIODS * 2 * np.pi / natural[0]
+    )
     by_name = dict(zip(fit.stage.changes.names, seconds.tolist(), strict=False))
     return Plan(names, rate, loss, {name: by_name[name] for name in parts})
 
 
-def _places(model: Model, structure: Structure, given: Sequence[str] | None) -> tuple[list[str], Sparse]:
+def _places(
+    model: Model, structure: Structure, given: Sequence[str] | None
+) -> tuple[list[str], Sparse]:
     """How an accelerometer at each is written, and the rows that they read."""
     points, tables = structure.points, tables_of(model)
     if given is not None and (isinstance(given, str) or not len(given)):
@@ -132,9 +170,13 @@ def _places(model: Model, structure: Structure, given: Sequence[str] | None) -> 
     if points is None:
         names = [one_of(place, model.equations, "A place") for place in given or model.equations]
         numbers = [list(model.equations).index(name) for name in names]
-        return [primed(name, 2) for name in names], sparse.eye_array(structure.size).tocsr()[numbers]
+        return [primed(name, 2) for name in names], sparse.eye_array(structure.size).tocsr()[
+            numbers
+        ]
     if given is None and "structure" in tables:
-        return [f"x{row + 1}''" for row in range(structure.size)], sparse.eye_array(structure.size).tocsr()
+        return [f"x{row + 1}''" for row in range(structure.size)], sparse.eye_array(
+            structure.size
+        ).tocsr()
     if given is None:
         (field,), spans = tables["fields"], [part.span for part in structure.parts if part.span]
         if not spans:

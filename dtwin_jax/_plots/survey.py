@@ -16,7 +16,9 @@ def parts_figure(survey: Survey) -> Figure:
     own = [k for k, members in enumerate(survey.members) if members == [k] and survey.nominal[k]]
     families: dict[str, list[int]] = {}
     for part in own:
-        families.setdefault(survey.names[part].partition("[")[0] * bool(survey.spans[part]), []).append(part)
+        families.setdefault(
+            survey.names[part].partition("[")[0] * bool(survey.spans[part]), []
+        ).append(part)
     figure, axes = panels(2 * len(families), height=1.7)
     for (family, parts), (upper, lower) in zip(families.items(), axes.reshape(-1, 2), strict=True):
         left, right = np.transpose([survey.spans[k] or (n, n + 1) for n, k in enumerate(parts)])
@@ -30,7 +32,9 @@ def parts_figure(survey: Survey) -> Figure:
         lower.bar(middle, -limits, width, color=GREY, alpha=0.25, label="too small to be seen")
         shown = survey.selected[parts] | (chance >= 0.05)
         mean, sd = 100 * survey.mean[parts][shown], 100 * survey.sd[parts][shown]
-        lower.errorbar(middle[shown], mean, Z95 * sd, fmt="o", color=ORANGE, label="change, if it occurred")
+        lower.errorbar(
+            middle[shown], mean, Z95 * sd, fmt="o", color=ORANGE, label="change, if it occurred"
+        )
         lower.axhline(0, color=GREY, linewidth=0.8)
         lower.set(ylabel="change, %", xlabel="position" if family else "")
         legend(lower)
@@ -41,7 +45,9 @@ def parts_figure(survey: Survey) -> Figure:
             stride = -(-len(parts) // _MOST_LABELS)
             labels = [plain(survey.names[part]) for part in parts[::stride]]
             upper.set_xticks([])
-            lower.set_xticks(middle[::stride], labels, rotation=90 * (len(parts) > 8), fontsize="small")
+            lower.set_xticks(
+                middle[::stride], labels, rotation=90 * (len(parts) > 8), fontsize="small"
+            )
     return figure
 
 
@@ -50,8 +56,17 @@ def spectra_figure(survey: Survey) -> Figure:
     columns = min(len(channels), 2)
     figure, axes = panels(-(-len(channels) // columns), columns, height=1.9, sharex=True)
     for sensor, (name, own) in enumerate(zip(channels, axes.flat, strict=False)):
-        own.semilogy(survey.frequency, survey.measured[:, sensor], ".", color=GREY, markersize=3, label="measured")
-        own.semilogy(survey.frequency, survey.fitted[:, sensor], color=BLUE, linewidth=1.2, label="fitted")
+        own.semilogy(
+            survey.frequency,
+            survey.measured[:, sensor],
+            ".",
+            color=GREY,
+            markersize=3,
+            label="measured",
+        )
+        own.semilogy(
+            survey.frequency, survey.fitted[:, sensor], color=BLUE, linewidth=1.2, label="fitted"
+        )
         own.set_ylabel(plain(f"{name}, density"))
         if survey.modes and "damping" not in survey.modes[0]:
             own.set_xscale("log")

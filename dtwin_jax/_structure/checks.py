@@ -26,7 +26,9 @@ def is_symmetric(matrix: Sparse) -> bool:
 
 def symmetric(matrix: Sparse, title: str) -> Sparse:
     if not is_symmetric(matrix):
-        halved = not (sparse.triu(matrix, 1).count_nonzero() and sparse.tril(matrix, -1).count_nonzero())
+        halved = not (
+            sparse.triu(matrix, 1).count_nonzero() and sparse.tril(matrix, -1).count_nonzero()
+        )
         raise InputError(
             f"{title} is not symmetric. "
             + (

@@ -105,7 +105,9 @@ class _Assembly:
             elif weight := float(profile(position)):
                 row = self.mesh.row(position, slope)
                 if isinstance(acts, int):
-                    matrices[acts] += weight * sparse.csr_array(row[:, None]) @ sparse.csr_array([row])
+                    matrices[acts] += (
+                        weight * sparse.csr_array(row[:, None]) @ sparse.csr_array([row])
+                    )
                 else:
                     forces[:, self.inputs.index(acts)] -= weight * row
         return [each[self.free][:, self.free] for each in matrices], forces[self.free]
@@ -119,11 +121,15 @@ class _Assembly:
             spans = itertools.pairwise([-np.inf, *borders[1:-1], np.inf])
             for number, span in enumerate(spans, 1):
                 part = self.part(f"{name}[{number}]", value, summands, span)
-                yield dataclasses.replace(part, family=name, span=(borders[number - 1], borders[number]))
+                yield dataclasses.replace(
+                    part, family=name, span=(borders[number - 1], borders[number])
+                )
 
     def part(self, name: str, value: float, summands: Sequence[Summand], *span: Any) -> Part:
         matrices, forces = self.summed(summands, *span)
-        stiffness, mass = (matrices[k] if matrices[k].count_nonzero() else None for k in (0, self.field.order))
+        stiffness, mass = (
+            matrices[k] if matrices[k].count_nonzero() else None for k in (0, self.field.order)
+        )
         return Part(name, value, value, stiffness, mass, forces if forces.any() else None)
 
     def new_terms(self, square: float, shape: np.ndarray) -> Iterator[Part]:
@@ -155,10 +161,17 @@ def _shares(field: Field) -> Iterator[tuple[str, float, list[Summand]]]:
     acting = [s for s in field.summands if s.acts in (0, field.order) or isinstance(s.acts, str)]
     for name, value in line.parameters.items():
         parameter = symbol(name)
-        slopes = {s: sympy.diff(s.coefficient, parameter) for s in acting if s.coefficient.has(parameter)}
+        slopes = {
+            s: sympy.diff(s.coefficient, parameter) for s in acting if s.coefficient.has(parameter)
+        }
         pattern = {each: sympy.expand_mul(parameter * slope) for each, slope in slopes.items()}
         moves = any(isinstance(each.acts, int) for each in slopes)
-        if value and moves and pattern not in seen and not any(s.has(parameter) for s in slopes.values()):
+        if (
+            value
+            and moves
+            and pattern not in seen
+            and not any(s.has(parameter) for s in slopes.values())
+        ):
             seen.append(pattern)
             covered |= set(slopes)
             yield name, value, [each._replace(coefficient=own) for each, own in pattern.items()]

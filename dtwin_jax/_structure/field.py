@@ -145,7 +145,9 @@ def _line(name: str, domain: Mapping[str, Any], parameters: Mapping[str, float])
 
 
 def _residual(text: str, names: Sequence[str], where: str) -> Any:
-    left, right = (parse(side, names, where, "Give it a value under [parameters].") for side in text.split("="))
+    left, right = (
+        parse(side, names, where, "Give it a value under [parameters].") for side in text.split("=")
+    )
     return left - right
 
 
@@ -190,7 +192,10 @@ def _equation(text: Any, line: Line, inputs: Sequence[str]) -> list[Summand]:
                 "point), and up to 2 by time."
             )
         pieces = {None: whole.xreplace(away) * (-1) ** (slopes // 2)}
-        for position, coefficient in [*pieces.items(), *((positions[n], c) for n, c in local.items())]:
+        for position, coefficient in [
+            *pieces.items(),
+            *((positions[n], c) for n, c in local.items()),
+        ]:
             key = slopes // 2, rate, position
             summands[key] = summands.get(key, 0) + coefficient
     return [Summand(sympy.S(value), *key) for key, value in summands.items() if value != 0]
@@ -226,7 +231,9 @@ def _boundary(
             supports.append(Support(position, slope, driven))
         else:
             outward = (1 if position == line.ends[1] else -1) * (-1 if top == 3 else 1)
-            summands += [Summand(outward * rigidity * r, slope, n, position) for n, r in ratios.items()]
+            summands += [
+                Summand(outward * rigidity * r, slope, n, position) for n, r in ratios.items()
+            ]
     for end in line.ends:
         for slope in range(highest):
             if (count := settled.count((end, slope))) != 1:

@@ -20,7 +20,15 @@ from .structure import Sparse
 
 _NAME = re.compile(r"(?P<file>.+\.(?P<kind>mtx|mm|mtx\.gz|npz|mat))(?::(?P<variable>\w+))?", re.I)
 _MOST_ENTRIES = 5 * 10**7
-_DAMAGED = (ValueError, LookupError, TypeError, EOFError, OverflowError, zipfile.BadZipFile, zlib.error)
+_DAMAGED = (
+    ValueError,
+    LookupError,
+    TypeError,
+    EOFError,
+    OverflowError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def is_file_name(value: Any) -> bool:

@@ -28,7 +28,10 @@ class Mesh:
         self._origin, self._unit = (low + high) / 2, (high - low) / count
         self.borders = np.linspace(low, high, field.regions + 1)
         marks = [*dict.fromkeys([low, high, *(support.position for support in field.supports)])]
-        for place in [*self.borders, *(s.position for s in field.summands if s.position is not None)]:
+        for place in [
+            *self.borders,
+            *(s.position for s in field.summands if s.position is not None),
+        ]:
             if np.abs(np.subtract(marks, place)).min() > _SLIVER * self._unit:
                 marks.append(place)
         pieces = [

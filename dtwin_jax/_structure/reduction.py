@@ -88,8 +88,13 @@ def reduced(structure: Structure, count: int) -> Reduced:
     if basis.shape[1] < structure.size:
         factor = factorised(structure.stiffness)
         affordable = min(int((_MOST_ENTRIES / len(structure.parts)) ** 0.5), _MOST_VECTORS)
-        forces = structure.forces / np.sqrt(np.sum(structure.forces * factor.solve(structure.forces), 0))
-        for loads in (forces, _part_loads(structure, basis[:, :count], squares[:count], affordable)):
+        forces = structure.forces / np.sqrt(
+            np.sum(structure.forces * factor.solve(structure.forces), 0)
+        )
+        for loads in (
+            forces,
+            _part_loads(structure, basis[:, :count], squares[:count], affordable),
+        ):
             if loads.size:
                 statics = _static_responses(structure, factor, basis, loads)
                 basis = np.hstack([basis, statics[:, : max(affordable - basis.shape[1], 0)]])

@@ -162,11 +162,15 @@ def combination(text: Any, points: Points, where: str) -> np.ndarray:
         raise InputError(f"{where} is {text!r}. Write a point, or a sum of points, without primes.")
     row = np.array([form.get(name, 0.0) for name in names]) @ [point.row for point in found]
     if not row.any():
-        raise InputError(f"{where} is {text!r}, where nothing moves. Name a point off the supports.")
+        raise InputError(
+            f"{where} is {text!r}, where nothing moves. Name a point off the supports."
+        )
     return row
 
 
-def _forces(table: Mapping[str, Any], inputs: Sequence[str], points: Points, size: int) -> np.ndarray:
+def _forces(
+    table: Mapping[str, Any], inputs: Sequence[str], points: Points, size: int
+) -> np.ndarray:
     check_keys(table, inputs, "inputs")
     forces = np.zeros((size, len(inputs)))
     for column, name in zip(forces.T, inputs, strict=True):

@@ -22,18 +22,30 @@ _STEP = 0.5  # radians of the fastest mode in one step of a simulation
 
 
 def assemble(
-    task: SpectralTask, fit: Settled, draws: Float[np.ndarray, "draw column"], caveats: list[Caveat], seed: int
+    task: SpectralTask,
+    fit: Settled,
+    draws: Float[np.ndarray, "draw column"],
+    caveats: list[Caveat],
+    seed: int,
 ) -> Findings:
     count = len(fit.stage.changes.names)
-    changed, covariance = float(draws[:, :count].any(axis=1).mean()), estimates.modal_covariance(fit)
+    changed, covariance = (
+        float(draws[:, :count].any(axis=1).mean()),
+        estimates.modal_covariance(fit),
+    )
     survey = _survey(task, fit, draws, covariance)
     verdict, advice, doubts, has_sizes = judged(task, fit, survey, changed)
     if not has_sizes:
-        survey = dataclasses.replace(survey, selected=np.zeros_like(survey.selected), parameters={}, groups=[])
+        survey = dataclasses.replace(
+            survey, selected=np.zeros_like(survey.selected), parameters={}, groups=[]
+        )
     model, series, last = task.model, task.recordings[-1].series, fit.stage.setting.visits[-1]
     terms, values, term_draws, fastest = terms_of(task, fit, seed)
     spread, sizes = term_draws.std(axis=0), motion(task, fit)
-    ranges = {n: [-_REACH * size, _REACH * size] for n, size in zip(model.states, sizes.tolist(), strict=True)}
+    ranges = {
+        n: [-_REACH * size, _REACH * size]
+        for n, size in zip(model.states, sizes.tolist(), strict=True)
+    }
     measured = zip(["t", *model.inputs], [series.time, *series.inputs.T], strict=True)
     ranges |= {name: [float(samples.min()), float(samples.max())] for name, samples in measured}
     titles = task.sensors.channels if task.structure.points else task.sensors.names
@@ -100,8 +112,13 @@ def _survey(
     moment = (moment - gram @ (selected * (sizes - mean / slope))) / scale
     members = [np.flatnonzero(column).tolist() for column in changes.growth.T]
     built, level = estimates.built_values(task, fit)[0], fit.stage.setting.level
-    units = np.array([value if p.nominal else level * p.unit for p, value in zip(own, built, strict=True)])
-    families = [built[each].mean() if own[each[0]].family == name else 1.0 for name, each in zip(changes.names[len(own) :], members[len(own) :], strict=True)]
+    units = np.array(
+        [value if p.nominal else level * p.unit for p, value in zip(own, built, strict=True)]
+    )
+    families = [
+        built[each].mean() if own[each[0]].family == name else 1.0
+        for name, each in zip(changes.names[len(own) :], members[len(own) :], strict=True)
+    ]
     updated = built + units * changes.compounded(sizes * selected)[0]
     unit = np.concatenate([units, families])
     nominal, moved = unit * changes.relative, np.flatnonzero(selected).tolist()
@@ -125,7 +142,9 @@ def _survey(
         cost=fit.part.constraints.cost[:count],
         gram=gram / np.outer(scale, scale),
         moment=moment,
-        parameters=parts.parameters(changes, moved, nominal, unit, SLAB * draws[:, :count], sizes * selected),
+        parameters=parts.parameters(
+            changes, moved, nominal, unit, SLAB * draws[:, :count], sizes * selected
+        ),
         groups=[] if spread else parts.groups(fit.part, draws, held, count),
         values={part.name: value for part, value in zip(own, updated.tolist(), strict=True)},
         modes=estimates.modes(task, fit, covariance),

@@ -46,7 +46,9 @@ def chosen(
         return "filter", records, baseline
     if structure_of(model) or "spectral" in tables_of(model):
         return SPECTRAL, records, baseline
-    read = [[prepared(model, source, rate) for source in listed(each)] for each in (records, baseline)]
+    read = [
+        [prepared(model, source, rate) for source in listed(each)] for each in (records, baseline)
+    ]
     try:
         task = checked_task(model, read[0], read[1] or None, None, {})
         hearing = hearing_of(task.structure, task.sensors, task.recordings, None, [])
@@ -73,7 +75,9 @@ def checked_task(
         raise InputError("The list of records is empty. Give at least one.")
     if (base := findings_of(baseline)) is None:
         return spectral_task(model, listed(records), listed(baseline), [], rate)
-    if not (base.survey and base.survey.records and physics_of(model).same_as(physics_of(base.nominal))):
+    if not (
+        base.survey and base.survey.records and physics_of(model).same_as(physics_of(base.nominal))
+    ):
         raise InputError(
             "The baseline's twin was made with another model, method or baseline. Give the "
             "baseline's records instead."

@@ -52,7 +52,9 @@ class Equations:
         pieces = [structure, *structure.parts]
         self.mass = np.array([square(each.mass) for each in pieces])
         self.stiffness = np.array([square(each.stiffness) for each in pieces])
-        self.forces = np.array([basis.T @ (nothing if p.forces is None else p.forces) for p in pieces])
+        self.forces = np.array(
+            [basis.T @ (nothing if p.forces is None else p.forces) for p in pieces]
+        )
         if self.truncated:
             squares = np.diag(self.stiffness[0])
             self.damping = np.diag(2 * structure.damping_ratios(squares, basis) * np.sqrt(squares))
@@ -61,14 +63,23 @@ class Equations:
 
     def rates(self, state: State | None) -> Float[np.ndarray, "equation variable"]:
         """The highest derivatives per unit of the coordinates, their rates and the inputs."""
-        mass, stiffness, forces, damping = self.mass[0], self.stiffness[0], self.forces[0], self.damping
+        mass, stiffness, forces, damping = (
+            self.mass[0],
+            self.stiffness[0],
+            self.forces[0],
+            self.damping,
+        )
         if state is not None:
             weights = np.concatenate([[1.0], state.growth])
-            mass, stiffness, forces = (np.tensordot(weights, e, 1) for e in (self.mass, self.stiffness, self.forces))
+            mass, stiffness, forces = (
+                np.tensordot(weights, e, 1) for e in (self.mass, self.stiffness, self.forces)
+            )
             stiffness, damping = self._with_modes(state, mass, state.factor * stiffness)
         return np.linalg.solve(mass, np.hstack([-stiffness, -damping * (self.order == 2), forces]))
 
-    def _with_modes(self, state: State, mass: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _with_modes(
+        self, state: State, mass: np.ndarray, stiffness: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self.size > _EACH_MODE and not self.truncated:
             natural = np.sqrt(state.squares)
             design = np.column_stack([1 / natural, natural]) / (2 * state.ratios[:, None])
@@ -76,7 +87,9 @@ class Equations:
             return stiffness, by_mass * mass + by_stiffness * stiffness
         squares, shapes = linalg.eigh(stiffness, mass)
         viscous, pushes = np.diag(shapes.T @ self.damping @ shapes).copy(), mass @ shapes
-        known, found = optimize.linear_sum_assignment(np.log(np.outer(squares, 1 / state.squares)) ** 2)
+        known, found = optimize.linear_sum_assignment(
+            np.log(np.outer(squares, 1 / state.squares)) ** 2
+        )
         viscous[known] = (2 * state.ratios * np.sqrt(state.squares))[found]
         if self.truncated:  # its few modes cannot bend at a weak spot, and are too stiff
             squares[known] = state.squares[found]
@@ -84,9 +97,7 @@ class Equations:
         return stiffness, pushes * viscous @ pushes.T
 
 
-def terms_of(
-    task: SpectralTask, fit: Settled, seed: int
-) -> Perturbation:
+def terms_of(task: SpectralTask, fit: Settled, seed: int) -> Perturbation:
     """At the last record, and with its damping."""
     equations, layout = Equations(task), layout_of(task.model)
     masses = np.array([[float(evaluate(e, {})) for e in row] for row in equations.physics.mass])
@@ -113,7 +124,9 @@ def _states(fit: Settled, seed: int) -> list[State]:
     normals = np.random.default_rng(seed).normal(size=(_DRAWS, len(strengths)))
     steps = np.vstack([0 * strengths, normals * np.sqrt(strengths.clip(0)) @ directions.T])
     states = []
-    for step, modal in zip(steps, flattened(fit.point.modals[-1]) + steps @ last.slopes.T, strict=True):
+    for step, modal in zip(
+        steps, flattened(fit.point.modals[-1]) + steps @ last.slopes.T, strict=True
+    ):
         drawn = values.copy()
         drawn[last.places] += step
         states.append(
@@ -136,5 +149,8 @@ def motion(task: SpectralTask, fit: Settled) -> Float[np.ndarray, " state"]:
     shapes, modal = setting.reduced.basis @ modes.shapes, physics_of(task.model).modal
     if modal and task.structure.points is not None:
         shapes = modal.shapes.T @ (task.structure.mass @ shapes)
-    by_order = [shapes**2 @ (variance * (setting.level * modes.squares) ** k) for k in range(task.structure.order)]
+    by_order = [
+        shapes**2 @ (variance * (setting.level * modes.squares) ** k)
+        for k in range(task.structure.order)
+    ]
     return np.sqrt(np.transpose(by_order).ravel())

@@ -45,9 +45,13 @@ def modes(task: SpectralTask, fit: Settled, covariance: np.ndarray) -> list[dict
             row["damping"] = interval(np.exp(modal.log_damping[mode]), sd[places.log_damping[mode]])
         shape, own = scale * modal.shapes[:, mode], places.shapes[:, mode]
         peak = int(np.argmax(np.abs(shape)))
-        slopes = (np.diag(scale) - np.outer(shape / shape[peak], np.diag(scale)[peak])) / shape[peak]
+        slopes = (np.diag(scale) - np.outer(shape / shape[peak], np.diag(scale)[peak])) / shape[
+            peak
+        ]
         errors = np.sqrt(np.diag(slopes @ covariance[np.ix_(own, own)] @ slopes.T).clip(0))
-        pairs = zip(task.sensors.channels, (shape / shape[peak]).tolist(), errors.tolist(), strict=True)
+        pairs = zip(
+            task.sensors.channels, (shape / shape[peak]).tolist(), errors.tolist(), strict=True
+        )
         rows.append(row | {"shape": {name: {"mean": m, "sd": s} for name, m, s in pairs}})
     return rows
 
@@ -72,7 +76,9 @@ def faults(task: SpectralTask, fit: Settled, covariance: np.ndarray) -> list[Fau
             mean = values[sensor] - values[middle]
             sd = np.sqrt(signs @ covariance[np.ix_(pair, pair)] @ signs)
             if (pip := float(_chance(mean, sd, usual))) > 0.95 and abs(mean) > usual / 5:
-                size = (np.expm1(mean), sd) if kind == "gain" else np.divide((mean, sd), setting.top)
+                size = (
+                    (np.expm1(mean), sd) if kind == "gain" else np.divide((mean, sd), setting.top)
+                )
                 names = sensors.names[sensor], sensors.channels[sensor]
                 found.append(Fault(*names, kind, pip, float(size[0]), float(size[1])))
     return found
@@ -91,7 +97,9 @@ def built_values(task: SpectralTask, fit: Settled) -> Float[np.ndarray, "2 part"
 
 def as_built(task: SpectralTask, fit: Settled) -> dict[str, dict[str, float]]:
     rows = {}
-    for part, value, sd in zip(task.structure.parts, *built_values(task, fit).tolist(), strict=True):
+    for part, value, sd in zip(
+        task.structure.parts, *built_values(task, fit).tolist(), strict=True
+    ):
         change = value - part.nominal
         pip = float(_chance(change, sd, 0.1 * part.unit))
         if part.nominal or pip > 0.5:

@@ -82,7 +82,10 @@ def detectable(part: Part, selected: Bool[np.ndarray, " column"]) -> np.ndarray:
 
 
 def groups(
-    part: Part, draws: Float[np.ndarray, "draw column"], selected: Bool[np.ndarray, " column"], count: int
+    part: Part,
+    draws: Float[np.ndarray, "draw column"],
+    selected: Bool[np.ndarray, " column"],
+    count: int,
 ) -> list[Group]:
     """Each selected change with those that fit nearly as well in its place, if there are any.
 

@@ -34,7 +34,9 @@ def surveyed(
     failures = _SUCCESSES * _FAILURES_PER_COLUMN * len(cost)
     prior = Prior(_SUCCESSES, failures, standardize=False)
     first_odds = _SUCCESSES / (failures + len(cost) - 1)
-    preferences = dataclasses.replace(Preferences.uniform(len(cost)), log_weight=-cost - np.log(first_odds))
+    preferences = dataclasses.replace(
+        Preferences.uniform(len(cost)), log_weight=-cost - np.log(first_odds)
+    )
     (posterior,) = sample([fit.part.problem], [preferences], prior)
     if posterior.chains_disagree:
         message = (

@@ -23,10 +23,16 @@ CASES: dict[str, tuple[Callable[[], Vibrating | Rod], int, list[tuple[float, ...
 
 def run(case: Vibrating | Rod, seed: int, sizes: tuple[float, ...]) -> tuple[str, bool, float]:
     """The verdict, whether just the damaged parts are named, and the worst error in points."""
-    damaged = np.random.default_rng([seed, 0, 4]).choice(list(case.parts), len(sizes), replace=False)
+    damaged = np.random.default_rng([seed, 0, 4]).choice(
+        list(case.parts), len(sizes), replace=False
+    )
     losses = dict(zip(damaged.tolist(), sizes, strict=True))
     twin = dt.update(case.model, case.record(seed, 1, losses), baseline=case.record(seed, 0))
-    found = {name: -move["change"] / move["nominal"] for name, move in twin.parameters.items() if move["nominal"]}
+    found = {
+        name: -move["change"] / move["nominal"]
+        for name, move in twin.parameters.items()
+        if move["nominal"]
+    }
     errors = [100 * abs(found.get(name, 0.0) - loss) for name, loss in losses.items()]
     return twin.verdict, set(twin.parameters) == set(losses), max(errors, default=0.0)
 

@@ -103,7 +103,9 @@ def girder(as_field: bool) -> Vibrating:
         )
     else:
         columns = {f"a{node}": f"x{node}''" for node in nodes}
-        model = dt.Model.from_matrices(mass, None, sum(parts.values()), parts=parts, columns=columns)
+        model = dt.Model.from_matrices(
+            mass, None, sum(parts.values()), parts=parts, columns=columns
+        )
     sensors = {f"a{node}": node - 1 for node in nodes}
     return Vibrating(model, mass, parts, sensors, np.arange(1, links) / links, rate=400.0)
 
@@ -145,7 +147,9 @@ def slab(cells: int = 100, panels: int = 10) -> Vibrating:
         for k in range(panels**2)
     }
     spots = [(x, y) for x in (0.13, 0.37, 0.61, 0.86) for y in (0.15, 0.39, 0.63, 0.88)]
-    sensors = {f"a{k}": int(x * cells) * cells + int(y * cells) for k, (x, y) in enumerate(spots, 1)}
+    sensors = {
+        f"a{k}": int(x * cells) * cells + int(y * cells) for k, (x, y) in enumerate(spots, 1)
+    }
     mass = area_mass * steps.prod() * sparse.eye_array(cells**2)
     columns = {name: f"x{row + 1}''" for name, row in sensors.items()}
     model = dt.Model.from_matrices(mass, None, sum(parts.values()), parts=parts, columns=columns)
@@ -171,13 +175,18 @@ class Rod:
 
     def record(self, seed: int, visit: int, losses: Mapping[str, float] | None = None) -> dt.Record:
         rng, cells = np.random.default_rng([seed, visit, 2]), self.CELLS
-        conductance = 200.0 * cells * np.repeat(state(self.parts, seed, visit, losses or {}), cells // 10)
+        conductance = (
+            200.0 * cells * np.repeat(state(self.parts, seed, visit, losses or {}), cells // 10)
+        )
         drops = np.eye(cells) - np.eye(cells, k=1)
         capacity = 2.4e6 / cells * np.diag([0.5, *[1.0] * (cells - 1)])
         rates, shapes = linalg.eigh(drops.T * conductance @ drops, capacity)
         heat = np.repeat(rng.choice([0.0, 1e4], self.SAMPLES // 20), 20)
         kept = np.exp(-rates * self.STEP)
-        modal = [signal.lfilter([0, (1 - k) / r], [1, -k], heat) for k, r in zip(kept, rates, strict=True)]
+        modal = [
+            signal.lfilter([0, (1 - k) / r], [1, -k], heat)
+            for k, r in zip(kept, rates, strict=True)
+        ]
         rise = shapes[cells // 20 :: cells // 5] * shapes[0] @ modal
         readings = 20 + rise + rng.normal(0, 0.02, rise.shape)
         columns = {f"T{k + 1}": values for k, values in enumerate(readings)}

@@ -109,7 +109,10 @@ def growth_of(
         change, by_change = 0 * change, 0 * by_change
     lasting = flattened([unknowns.built, unknowns.per_degree])
     state = by_state @ values[lasting]
-    slopes = [by_state * (1 + relative * change)[:, None], by_change * (1 + relative * state)[:, None]]
+    slopes = [
+        by_state * (1 + relative * change)[:, None],
+        by_change * (1 + relative * state)[:, None],
+    ]
     growth = state + change + relative * state * change
     return growth, flattened([lasting, unknowns.change]), np.hstack(slopes)
 

@@ -91,7 +91,9 @@ def _response(modal: Modal, sensing: Sensing, bands: Bands) -> _Response:
         measured = jnp.diagonal(bands.cross, axis1=1, axis2=2)[:, None, : len(order)].real
         moved = jnp.mean(measured / bands.nodes[..., None] ** (2 * order), axis=-1, keepdims=True)
         wander = moved * jnp.exp(modal.log_wander)
-    return _Response(reading, receptance, friction, response, strength, sources, own_load + wander, wander, noise)
+    return _Response(
+        reading, receptance, friction, response, strength, sources, own_load + wander, wander, noise
+    )
 
 
 def _loaded(response: _Response) -> Complex[Array, "band sensor sensor"]:
@@ -164,7 +166,9 @@ def fit_of(modal: Modal, sensing: Sensing, bands: Bands) -> Fit:
     (gradient,) = pull_back((-(weighted @ excess @ whitener).conj(), (weighted @ whitener).conj()))
     transfer, forces = _transfer(response), modal.forces[: len(modal.log_square)]
     loads = forces * response.strength[:, 1, None]
-    loads = jnp.concatenate([loads[..., :LOAD_SHAPES], loads[..., LOAD_SHAPES:] @ bands.input_root], -1)
+    loads = jnp.concatenate(
+        [loads[..., :LOAD_SHAPES], loads[..., LOAD_SHAPES:] @ bands.input_root], -1
+    )
     driven = transfer @ bands.cross[:, sensors:, sensors:] @ _adjoint(transfer)
     squares = jnp.mean(jnp.abs(excess) ** 2, axis=(1, 2))
     random = diagonal(left).real / diagonal(bands.cross)[:, :sensors].real
@@ -298,7 +302,9 @@ def _traces(slopes: _Slopes, matrices: Array) -> Float[Array, "band slope"]:
 
 @jax.jit
 @jax.numpy_rank_promotion("allow")
-def information_of(modal: Modal, sensing: Sensing, bands: Bands) -> tuple[Float[Array, "modal modal"], Float[Array, "mode+sensor mode+sensor"]]:
+def information_of(
+    modal: Modal, sensing: Sensing, bands: Bands
+) -> tuple[Float[Array, "modal modal"], Float[Array, "mode+sensor mode+sensor"]]:
     """Fisher's information: the Gram matrix of the whitened derivatives of the spectra.
 
     Also the curvature that it lacks in a load's shape. The spectra are quadratic in that, so

@@ -136,7 +136,9 @@ def without_tones(lines: Lines, sharp: Float[np.ndarray, " mode"]) -> tuple[Line
     own = lines[lines.longest]
     height = _heights(own.sensors)
     peaks = (height > _TONE) & (height == ndimage.maximum_filter1d(height, _NEIGHBOURS // 2))
-    peaks &= _heights(own.sensors, _NEIGHBOURS * 3 // 8) > _TONE * 3 / 8  # a resonance has shoulders
+    peaks &= (
+        _heights(own.sensors, _NEIGHBOURS * 3 // 8) > _TONE * 3 / 8
+    )  # a resonance has shoulders
     if own.inputs.size:
         peaks &= _heights(own.inputs) < _TONE / 4
     kept, tones = np.ones(len(lines.frequency), bool), []
@@ -149,7 +151,9 @@ def without_tones(lines: Lines, sharp: Float[np.ndarray, " mode"]) -> tuple[Line
     return lines[kept], tones
 
 
-def _heights(spectrum: Complex[np.ndarray, "line channel"], neighbours: int = _NEIGHBOURS) -> Float[np.ndarray, " line"]:
+def _heights(
+    spectrum: Complex[np.ndarray, "line channel"], neighbours: int = _NEIGHBOURS
+) -> Float[np.ndarray, " line"]:
     """Each line's power over the median beside it, in the channel where that is largest."""
     power = np.abs(spectrum) ** 2
     medians = [ndimage.median_filter(each, neighbours + 1, mode="mirror") for each in power.T]

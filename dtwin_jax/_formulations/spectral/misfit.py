@@ -51,7 +51,9 @@ def model_errors(stage: Stage, point: Point, information: Information) -> tuple[
     def evidence(sizes: tuple[float, float]) -> float:
         sd = np.repeat(sizes, [len(each) for each in blocks])
         on = np.flatnonzero(sd)
-        root = linalg.cholesky(np.eye(len(on)) + gram[np.ix_(on, on)] * np.outer(sd[on], sd[on]), True)
+        root = linalg.cholesky(
+            np.eye(len(on)) + gram[np.ix_(on, on)] * np.outer(sd[on], sd[on]), True
+        )
         fit = linalg.solve_triangular(root, (moment * sd)[on], lower=True)
         return fit @ fit / 2 - np.log(np.diag(root)).sum() - _BY_CHANCE * np.count_nonzero(sizes)
 

@@ -30,7 +30,9 @@ def dependence_of(lines: Lines, modal: Modal, top: float) -> Dependence | None:
     own, found = lines[lines.longest], []
     natural, spacing = np.exp(modal.log_square / 2), 2 * np.pi / (lines.duration * top)
     for number, mode in enumerate(np.argsort(natural)[:_MODES], 1):
-        near = np.abs(own.frequency / natural[mode] - 1) < max(0.1, 5 * np.exp(modal.log_damping[mode]))
+        near = np.abs(own.frequency / natural[mode] - 1) < max(
+            0.1, 5 * np.exp(modal.log_damping[mode])
+        )
         if near.sum() < 2 * _PIECES:
             continue
         places = np.round((own.frequency[near] - own.frequency[near][0]) / spacing).astype(int)
@@ -46,7 +48,9 @@ def dependence_of(lines: Lines, modal: Modal, top: float) -> Dependence | None:
     return max(found, key=lambda each: abs(each.shift), default=None)
 
 
-def _slope(energy: Float[np.ndarray, " time"], turning: Float[np.ndarray, " time"]) -> tuple[float, float]:
+def _slope(
+    energy: Float[np.ndarray, " time"], turning: Float[np.ndarray, " time"]
+) -> tuple[float, float]:
     """Twice that of the frequency against the energy, and its error by the jackknife."""
     pieces = (np.cumsum(energy) / energy.sum() * _PIECES).astype(int).clip(max=_PIECES - 1)
     products = energy, energy**2, energy**3, turning, turning * energy

@@ -6,7 +6,17 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from .fit import Information, Linearised, Point, Stage, factorised, linearised, modal_information, moved, summed
+from .fit import (
+    Information,
+    Linearised,
+    Point,
+    Stage,
+    factorised,
+    linearised,
+    modal_information,
+    moved,
+    summed,
+)
 
 _FIRST_DAMPING = 10.0  # a step of one reach then costs five nats
 _MOST_DAMPING = 1e10

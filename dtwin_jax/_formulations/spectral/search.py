@@ -73,7 +73,9 @@ def _coarse_fit(setting: Setting, temperature_effect: float) -> tuple[Stage, Poi
     values[unknowns.change[changes.uniform(setting.structure)]] = factors[later].mean()
     values[unknowns.warmth] = factors - later * factors[later].mean()
     sd = np.full(len(unknowns.competing), _PART_SD)
-    sd[[changes.uniform(setting.structure), *range(len(changes.growth), len(changes.names))]] = _FAMILY_SD
+    sd[[changes.uniform(setting.structure), *range(len(changes.growth), len(changes.names))]] = (
+        _FAMILY_SD
+    )
     stages = [
         Stage(setting, changes, unknowns, [_coarse(setting, v, *own) for v in setting.visits], sd)
         for own in _COARSE
@@ -105,7 +107,9 @@ def _without_outliers(stage: Stage, point: Point) -> Stage:
     for own, fit in zip(stage.blocks, point.fits, strict=True):
         bands = Bands.joined(own)
         limit = chance_limit(bands.lines, sensors) * max(np.median(fit.misfit), 1.0)
-        blocks.append(bands._replace(lines=bands.lines / np.maximum(fit.misfit / limit, 1)).blocks())
+        blocks.append(
+            bands._replace(lines=bands.lines / np.maximum(fit.misfit / limit, 1)).blocks()
+        )
     return dataclasses.replace(stage, blocks=blocks)
 
 

@@ -11,7 +11,18 @@ from ..._problem import RegressionProblem
 from ..._subsets import Constraints, best_of_each_size
 from ..common import Part
 from .changes import ALL_STIFFNESS
-from .fit import Information, Linearised, Point, Stage, factorised, linearised, marginal, modal_information, moved, summed
+from .fit import (
+    Information,
+    Linearised,
+    Point,
+    Stage,
+    factorised,
+    linearised,
+    marginal,
+    modal_information,
+    moved,
+    summed,
+)
 from .misfit import Misfit, misfit_of
 from .scoring import cost_of, fitted
 
@@ -99,8 +110,12 @@ def _most_probable(part: Part) -> Float[np.ndarray, " change"]:
     problem, given = part.problem, part.constraints
     # The slab's heavy tails do not shrink a large change, so only the price is taken from it.
     price = given.cost + np.log1p(np.diag(problem.gram)) / 2
-    ridged = RegressionProblem(problem.gram + SLAB**2 * np.eye(len(price)), problem.moment, 0.0, _ROWS)
-    found = best_of_each_size(ridged, dataclasses.replace(given, cost=price - 1), lambda e: e / 2, toll=1.0)
+    ridged = RegressionProblem(
+        problem.gram + SLAB**2 * np.eye(len(price)), problem.moment, 0.0, _ROWS
+    )
+    found = best_of_each_size(
+        ridged, dataclasses.replace(given, cost=price - 1), lambda e: e / 2, toll=1.0
+    )
     return found.coefficients[np.argmax(found.score)]
 
 

@@ -218,7 +218,9 @@ def _check_lines(
     lines: Lines, recording: Recording, band: tuple[float, float] | None = None
 ) -> None:
     if len(lines.frequency) < _FEWEST_LINES:
-        where = "" if band is None else " from {:.3g} to {:.3g} Hz".format(*np.divide(band, 2 * np.pi))
+        where = (
+            "" if band is None else " from {:.3g} to {:.3g} Hz".format(*np.divide(band, 2 * np.pi))
+        )
         raise InputError(
             f"{recording.series.source} has {len(lines.frequency)} usable spectral lines{where}, "
             f"and {_FEWEST_LINES} are needed. Record for longer, excite a wider band, or use "

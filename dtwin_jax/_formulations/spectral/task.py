@@ -43,7 +43,9 @@ class Options:
             and all(isinstance(edge, numbers.Real) for edge in band)
             and 0 <= band[0] < band[1]
         ):
-            raise InputError(f"band must be two rising frequencies in Hz, as [0.5, 20], not {band!r}.")
+            raise InputError(
+                f"band must be two rising frequencies in Hz, as [0.5, 20], not {band!r}."
+            )
         if not isinstance(column, str | None):
             raise InputError(f"temperature must name a column or a constant, not {column!r}.")
         effect = positive(table.get("temperature_effect", TEMPERATURE_EFFECT), "temperature_effect")
@@ -78,10 +80,15 @@ def spectral_task(
     records, temperatures = zip(*(_temperature(model, r, options) for r in records), strict=True)
     ports, rows = ports_of(model, structure, [name for r in records for name in r.channels])
     observations = observe(ports, records)
-    channels, caveats = [observations.labels[n] for n in observations.sensors], [*observations.caveats]
+    channels, caveats = (
+        [observations.labels[n] for n in observations.sensors],
+        [*observations.caveats],
+    )
     recordings = [_restored(each, channels) for each in kept] + [
         Recording(series, number < len(baselines), warmth)
-        for number, (series, warmth) in enumerate(zip(observations.series, temperatures, strict=True))
+        for number, (series, warmth) in enumerate(
+            zip(observations.series, temperatures, strict=True)
+        )
     ]
     if len({each.temperature is None for each in recordings}) > 1:
         message = "Only some of the records have a temperature, so none is used. Give it in all."
@@ -163,12 +170,19 @@ def ports_of(
     }
     if not rows:
         example = "x21''" if "structure" in tables else f"{next(iter(tables['fields']))}(3.3)"
-        raise InputError(f'No column is a sensor. Say what each measures under [columns], as a1 = "{example}".')
+        raise InputError(
+            f'No column is a sensor. Say what each measures under [columns], as a1 = "{example}".'
+        )
     equations = {name: f"{primed(name, structure.order)} = 0" for name in rows}
     return Model.from_equations(equations, model.parameters, model.inputs, columns), rows
 
 
-def sensors_of(ports: Model, rows: Mapping[str, np.ndarray], expressions: Mapping[str, Any], labels: Mapping[str, str]) -> Sensors:
+def sensors_of(
+    ports: Model,
+    rows: Mapping[str, np.ndarray],
+    expressions: Mapping[str, Any],
+    labels: Mapping[str, str],
+) -> Sensors:
     layout, found = layout_of(ports), []
     for name, expression in expressions.items():
         channel = labels[name]
@@ -182,8 +196,12 @@ def sensors_of(ports: Model, rows: Mapping[str, np.ndarray], expressions: Mappin
             )
         row = np.sum([weight * rows[layout.coordinate_of[v]] for v, weight in moving.items()], 0)
         if not row.any():
-            raise InputError(f"The sensor {channel} is on a support, where nothing moves. Remove it.")
-        found.append((name, channel, row, derivatives.pop(), [form.get(u, 0.0) for u in ports.inputs]))
+            raise InputError(
+                f"The sensor {channel} is on a support, where nothing moves. Remove it."
+            )
+        found.append(
+            (name, channel, row, derivatives.pop(), [form.get(u, 0.0) for u in ports.inputs])
+        )
     names, channels, *arrays = zip(*found, strict=True)
     return Sensors(names, channels, *map(np.array, arrays))
 

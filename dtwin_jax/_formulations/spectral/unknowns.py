@@ -116,7 +116,14 @@ def driven_places(setting: Setting, places: Modal) -> Int[np.ndarray, "mode inpu
 def _places(setting: Setting) -> Modal:
     (sensors, inputs), modes = setting.sensing.direct.shape, len(setting.damping)
     sizes = [(sensors, modes), (modes + sensors, LOAD_SHAPES + inputs)]
-    sizes += [*3 * [(modes,)], (modes * bool(inputs),), *3 * [(sensors,)], (inputs, FILTERS), (KNOTS,), (KNOTS,)]
+    sizes += [
+        *3 * [(modes,)],
+        (modes * bool(inputs),),
+        *3 * [(sensors,)],
+        (inputs, FILTERS),
+        (KNOTS,),
+        (KNOTS,),
+    ]
     ends = np.cumsum([np.prod(size) for size in sizes])
     pieces = np.split(np.arange(ends[-1]), ends[:-1])
     return Modal(*(piece.reshape(size) for piece, size in zip(pieces, sizes, strict=True)))
@@ -166,7 +173,9 @@ def _first_guess(setting: Setting, visit: Visit, places: Modal) -> Modal:
     guess.log_square[:] = np.log(squares / setting.top**order)
     guess.log_damping[:] = np.log(setting.damping)
     # Shapes of 0 would be a saddle of the likelihood, from which no step leads away.
-    guess.forces[:modes, :LOAD_SHAPES] = np.random.default_rng(0).normal(0, 0.3, (modes, LOAD_SHAPES))
+    guess.forces[:modes, :LOAD_SHAPES] = np.random.default_rng(0).normal(
+        0, 0.3, (modes, LOAD_SHAPES)
+    )
     guess.log_noise[:] = guess.log_wander[:] = -100.0
     bands = banded(visit.lines, even_edges(setting.low, 0.1), 0.05)
     measured = np.einsum("bss->bs", bands.cross).real[:, : len(setting.rows)] + 1e-30
