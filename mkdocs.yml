@@ -20,9 +20,9 @@ plugins:
               warn_missing_types: false
 nav:
   - index.md
-  - Tutorials: [tutorial.md, tutorial-service-life.md, pysindy.md]
-  - Reference: [model-file.md, records.md, command.md, interface.md, api.md, warnings.md, formats.md]
+  - Tutorials: [tutorial.md, tutorial-service-life.md, tutorial-structure.md, pysindy.md]
+  - Reference: [model-file.md, structures.md, records.md, command.md, interface.md, api.md, warnings.md, formats.md]
   - Over service life: [service-life.md, fleets.md, reliability.md, streaming.md]
-  - How it works: [method.md, sampler.md]
+  - How it works: [method.md, spectral.md, sampler.md]
   - Measured: [results.md, zoo.md, paper.md, sweep.md]
   - Project: [contributing.md, architecture.md, extending.md, citing.md]

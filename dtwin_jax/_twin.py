@@ -14,6 +14,7 @@ from ._compute import double_precision
 from ._errors import Caveat, whole_number
 from ._findings import Estimate, Findings, Rung, meaning, printout, schema, summaries, surveying
 from ._model import Model, physics_of, structure_of, tables_of, units_of, with_parts
+from ._observations import without_span
 from ._storage import write_archive
 from ._system.function import function_of
 from ._terms import latex
@@ -152,9 +153,10 @@ class Twin:
 
     def to_model(self) -> Model:
         """The updated equations as a model, to serve as the nominal one of a later update."""
-        if (survey := self._findings.survey) and structure_of(self.nominal):
-            return with_parts(self.nominal, survey.values)
-        return Model({**tables_of(self.nominal), "equations": self.equations})
+        tables, survey = without_span(tables_of(self.nominal)), self._findings.survey
+        if survey and structure_of(self.nominal):
+            return Model(with_parts(tables, survey.values))
+        return Model({**tables, "equations": self.equations})
 
     def to_function(self) -> Callable[..., Any]:
         """`f(t, state, inputs)`, the derivative of the state, for SciPy, Diffrax or `jax.jit`.
@@ -182,7 +184,10 @@ class Twin:
         return printout.as_dict(self._findings)
 
     def plot(self, kind: str = "inclusion") -> "Figure":
-        """A figure: `inclusion`, `posterior`, `forces`, `fit` or `ladder`."""
+        """A figure: `inclusion`, `posterior`, `forces`, `fit`, `spectra` or `ladder`.
+
+        A twin of the spectral method has `parts` and `spectra`.
+        """
         from ._plots import twin_figure
 
         return twin_figure(self._findings, kind)

@@ -1,5 +1,6 @@
 """What the spectral method finds beyond an equation: parts, groups of them, modes and spectra."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
@@ -7,6 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._candidates import Term
+from .._terms import symbol
+
+STRUCTURE = "structure"  # stands for the equation, where a history names a part
 _ARRAYS = {
     "nominal": "change",
     "unit": "change",
@@ -77,3 +82,9 @@ class Survey:
                 if sizes.setdefault(axis, size) != size:
                     raise ValueError(f"{key} has the wrong shape")
         return found
+
+    @functools.cached_property
+    def as_terms(self) -> tuple[Term, ...]:
+        """The changes as a history follows them."""
+        pairs = zip(self.names, self.cost.tolist(), strict=True)
+        return tuple(Term(symbol(name), ((STRUCTURE, 1.0),), cost) for name, cost in pairs)

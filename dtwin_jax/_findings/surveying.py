@@ -8,7 +8,9 @@ import numpy as np
 
 from .._formulations.spectral.changes import ALL_STIFFNESS
 from .._model import Model, tables_of
+from .findings import Findings
 from .meaning import number, plus_minus
+from .surroundings import flaw_lines
 from .survey import Survey
 
 _WORTH_SHOWING = 0.05
@@ -148,6 +150,10 @@ def tones(survey: Survey | None) -> list[dict[str, Any]]:
     return [{"equation": "", "kind": "tone", "pip": 1.0, "frequency": each} for each in hertz]
 
 
+def besides(found: Findings) -> dict[str, list[str]]:
+    return {"Against the median sensor:": flaw_lines(found)} if found.measurement else {}
+
+
 def notes(survey: Survey) -> list[str]:
     """What would have been seen, the weather, and how well the spectra fit."""
     own = [k for k, members in enumerate(survey.members) if members == [k] and survey.nominal[k]]
@@ -158,7 +164,8 @@ def notes(survey: Survey) -> list[str]:
         ends = (f"{limit_of(survey, k)} in {survey.names[k]}" for k in (best, worst))
         seen += f" in the median part; {', '.join(ends)}"
     weather = {name: 100 * value for name, value in survey.weather.items()}
-    warmth = f"Put down to temperature: all stiffness {weather['effect']:+.1f}% ± {weather['effect_sd']:.1f}%"
+    warmth = "Put down to temperature: all stiffness "
+    warmth += f"{weather['effect']:+.2f}% ± {weather['effect_sd']:.2f}%"
     if "per_degree" in weather:
         warmth += f"; per degree {weather['per_degree']:+.3f}% ± {weather['per_degree_sd']:.3f}%"
     band = f"{survey.frequency[0]:.3g} to {survey.frequency[-1]:.3g} Hz"

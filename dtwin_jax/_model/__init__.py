@@ -2,6 +2,7 @@
 
 from .columns import Column
 from .layout import Layout
+from .modal import with_parts
 from .model import (
     Model,
     checked_model,
@@ -11,7 +12,6 @@ from .model import (
     structure_of,
     tables_of,
     units_of,
-    with_parts,
 )
 from .physics import Physics
 from .units import is_plain

@@ -23,7 +23,8 @@ def structure_of_equations(physics: Physics) -> Structure:
     layout, values = physics.layout, physics.parameters
     if len(orders := set(layout.orders.values())) > 1 or (order := orders.pop()) > 2:
         raise InputError(
-            f"The spectral method needs equations that are all of first or all of second order. {_OTHERWISE}"
+            "The spectral method needs equations that are all of first or all of second order. "
+            + _OTHERWISE
         )
     entries = _entries(physics)
     size = len(layout.coordinates)
@@ -60,7 +61,9 @@ def structure_of_equations(physics: Physics) -> Structure:
         # Of two parameters that only occur as a product, the first stands for both.
         if usable and not any(np.allclose(pattern, other, rtol=1e-9, atol=0) for other in seen):
             seen.append(pattern)
-            parts.append(Part(name, value, value, *shares, loads if loads.any() else None))
+            parts.append(
+                Part(name, value, value, shares[0], shares[1], loads if loads.any() else None)
+            )
             unnamed -= springs
     parts += _springs(unnamed, stiffness, layout.coordinates)
     return Structure(
@@ -80,7 +83,8 @@ def _entries(physics: Physics) -> dict[tuple[int, int], Any]:
     columns |= {name: 3 * size + number for number, name in enumerate(layout.inputs)}
     entries: dict[tuple[int, int], Any] = {}
     for row, (equation, residual) in enumerate(physics.residuals.items()):
-        for summand in sympy.Add.make_args(residual):
+        summands: Any = sympy.Add.make_args(residual)
+        for summand in summands:
             for variable in (v for v in summand.free_symbols if v.name not in physics.parameters):
                 slope = summand.diff(variable)
                 if variable.name == "t" or {s.name for s in slope.free_symbols} - set(

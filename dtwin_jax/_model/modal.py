@@ -80,6 +80,13 @@ def part_values(tables: Mapping[str, Any]) -> dict[str, float]:
     return dict.fromkeys([*table.get("parts", ()), *table.get("masses", ())], 1.0)
 
 
+def with_parts(tables: Mapping[str, Any], values: Mapping[str, float]) -> dict[str, Any]:
+    """The tables of a structure or a field whose parts have these values."""
+    if "domain" in tables:
+        return {**tables, "domain": {**tables["domain"], "values": dict(values)}}
+    return {**tables, "parameters": {**tables["parameters"], **values}}
+
+
 def modal_of(
     tables: Mapping[str, Any], parameters: Mapping[str, float], inputs: Sequence[str]
 ) -> Modal | None:

@@ -184,9 +184,7 @@ class Model:
         equations = self.equations if self._structure is None else self._tables.get("fields") or {}
         lines = [f"{name}: {text}" for name, text in equations.items()]
         if self._structure is not None:
-            lines += [
-                f"A structure of {self._structure.size:,} rows and {len(self._structure.parts)} parts"
-            ]
+            lines += [f"A structure of {self._structure.size:,} rows"]
         lines += [", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())]
         return "\n".join(lines).strip()
 
@@ -229,14 +227,6 @@ def tables_of(model: Model) -> dict[str, Any]:
         del own["equations"]
     own["units"] = _table(model._tables.get("units"), "units")
     return {**model._tables, **own, "inputs": list(model.inputs), "columns": columns}
-
-
-def with_parts(model: Model, values: Mapping[str, float]) -> Model:
-    """A structure or a field whose parts have these values."""
-    tables = tables_of(model)
-    if "domain" in tables:
-        return Model({**tables, "domain": {**tables["domain"], "values": dict(values)}})
-    return Model({**tables, "parameters": {**model.parameters, **values}})
 
 
 def _table(table: Any, title: str) -> dict[str, Any]:

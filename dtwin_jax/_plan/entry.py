@@ -26,8 +26,8 @@ from .._formulations.spectral.task import Options, linear_structure
 from .._model import Model, checked_model, columns_of, tables_of
 from .._observations import Series
 from .._structure import Point, Structure, lowest_modes, reduced
-from .._structure.table import combination
 from .._structure.structure import Sparse
+from .._structure.table import combination
 from .._survey.parts import detectable
 from .._terms import primed
 from .ranking import ranked
@@ -72,8 +72,8 @@ class Plan:
                     *table([(str(k), s) for k, s in enumerate(self.sensors, 1)]),
                 ],
                 [
-                    f"To find a loss of {100 * self.loss:g}% nine times in ten, at {self.rate:.4g} Hz, "
-                    "record the baseline and each inspection for:",
+                    f"To find a loss of {100 * self.loss:g}% nine times in ten, "
+                    f"at {self.rate:.4g} Hz, record the baseline and each inspection for:",
                     *table(rows),
                 ],
             ]

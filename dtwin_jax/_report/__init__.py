@@ -11,10 +11,13 @@ from matplotlib.figure import Figure
 
 from .._atomic import write_atomically
 from .._errors import InputError
-from .._findings import Findings, summaries
+from .._findings import Findings, summaries, surveying
 from .._findings.meaning import statements, verdict
-from .._findings.printout import ladder_rows, notes, short_story, term_rows
+from .._findings.printout import besides_the_change, ladder_rows, notes, short_story, term_rows
+from .._findings.survey import Survey
+from .._findings.unexplained import CODE
 from .._plots import twin_figure
+from .._plots.survey import FIGURES
 from .._service import printout
 from .._service.life import RemainingLife
 from .._service.plot import history_figure
@@ -28,7 +31,7 @@ def write_twin_report(found: Findings, path: str | os.PathLike[str], life: Any) 
 
 def write_history_report(history: Timeline, path: str | os.PathLike[str], life: Any) -> None:
     parts = {
-        "changed": any(inspection.alarm for inspection in history.entries),
+        "kind": history.entries[-1].kept.verdict,
         "verdict": printout.verdict(history),
         "statements": printout.statements(history),
         "inspections": printout.inspection_rows(history.entries),
@@ -46,26 +49,48 @@ def _life_parts(life: Any) -> dict[str, Any] | None:
     if not isinstance(life, RemainingLife):
         raise InputError(f"life must be what remaining_life gives, not a {type(life).__name__}.")
     headline, *lines = life._sentences()
+    if leading := [caveat.message for caveat in life.warnings if caveat.code == CODE]:
+        headline, lines = leading[0], [headline, *lines]
     figure = None if life._lives is None or life.median == 0 else _embedded(life.plot())
     return {"headline": headline, "lines": lines, "warnings": life.warnings, "figure": figure}
 
 
-def _twin_parts(found: Findings) -> dict[str, Any]:
-    short, lead = short_story(found)
+def _survey_parts(found: Findings, survey: Survey) -> dict[str, Any]:
     return {
-        "changed": found.selected.any(),
+        "kind": found.verdict,
+        "verdict": verdict(found),
+        "lead": "",
+        "statements": surveying.statements(survey),
+        "besides": surveying.besides(found),
+        "equations": surveying.field_equation(found.nominal, survey),
+        "parts": surveying.part_rows(survey, least=0),
+        "modes": surveying.mode_rows(survey, most=None),
+        "notes": surveying.notes(survey),
+        "warnings": found.caveats,
+        "survey_figures": {kind: _embedded(twin_figure(found, kind)) for kind in FIGURES},
+    }
+
+
+def _twin_parts(found: Findings) -> dict[str, Any]:
+    if found.survey:
+        return _survey_parts(found, found.survey)
+    short, lead = short_story(found)
+    kinds = ["forces", "fit", "inclusion", *["spectra"] * bool(found.spectra)]
+    return {
+        "kind": found.verdict,
+        "driven": bool(found.nominal.inputs),
+        "feedback": found.feedback,
         "verdict": verdict(found),
         "lead": lead,
         "statements": statements(short),
+        "besides": besides_the_change(found),
         "equations": list(summaries.equations(found, 5).values()),
         "parameters": ", ".join(f"{n} = {v:g}" for n, v in found.nominal.parameters.items()),
         "terms": term_rows(found),
         "ladder": ladder_rows(found),
         "notes": notes(found),
         "warnings": found.caveats,
-        "figures": {
-            kind: _embedded(twin_figure(found, kind)) for kind in ("forces", "fit", "inclusion")
-        },
+        "figures": {kind: _embedded(twin_figure(found, kind)) for kind in kinds},
     }
 
 

@@ -32,9 +32,9 @@ def symmetric(matrix: Sparse, title: str) -> Sparse:
         raise InputError(
             f"{title} is not symmetric. "
             + (
-                "It holds one triangle only: export both, or mark a Matrix Market file as symmetric."
+                "It holds one triangle only: export both, or mark the file as symmetric."
                 if halved
-                else "Export it from a linear analysis without rotation, friction or follower loads."
+                else "Export it from an analysis without rotation, friction or follower loads."
             )
         )
     return sparse.csr_array((matrix + matrix.T) / 2)

@@ -138,7 +138,8 @@ class _Assembly:
         present = {(s.slope, s.position) for s in field.summands if s.acts == 0}
         present |= {(support.slope, support.position) for support in field.supports}
         names = ["foundation", "spring"] if field.order == 2 else ["leakage", "transfer"]
-        offers = [(names[0], 0, None), *[("tension", 1, None)] * field.bending]
+        offers: list[tuple[str, int, float | None]] = [(names[0], 0, None)]
+        offers += [("tension", 1, None)] * field.bending
         for end in line.ends:
             offers.append((f"{names[1]} at {end:g}", 0, end))
             offers += [(f"rotational spring at {end:g}", 1, end)] * field.bending

@@ -119,7 +119,9 @@ def convert() -> None:
         for name, value in scipy.io.loadmat(sys.argv[1]).items()
         if getattr(value, "ndim", 0) == 2 and value.dtype.kind in "biufc"
     }
-    entries = [part for m in matrices.values() for part in (m.shape, m.row, m.col, m.data)]
+    entries: list[Any] = [
+        part for m in matrices.values() for part in (m.shape, m.row, m.col, m.data)
+    ]
     for array in ([*matrices], *entries):
         # NumPy cannot write straight to a pipe.
         np.save(buffer := io.BytesIO(), array, allow_pickle=False)
@@ -139,13 +141,13 @@ def _hierarchical(path: Path) -> dict[str, Any]:
         node = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
         if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
             raise ValueError(f"{name} is not stored in it")
-        if node.size > _MOST_ENTRIES:
+        if (node.size or 0) > _MOST_ENTRIES:
             raise ValueError(f"{name} has more than {_MOST_ENTRIES:,} values")
         return node[()]
 
     held = {}
     with h5py.File(path, "r") as file:
-        for name in (n for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink)):
+        for name in (str(n) for n in file if isinstance(file.get(n, getlink=True), h5py.HardLink)):
             node: Any = file[name]
             if "MATLAB_sparse" in node.attrs:
                 values, rows, starts = (array(node, key) for key in ("data", "ir", "jc"))

@@ -19,7 +19,7 @@ _MOST_BYTES = 2**30
 def as_matrix(values: Any, title: str) -> Sparse:
     """From a dense or a sparse array of real numbers. A vector becomes a column."""
     try:
-        array = values if sparse.issparse(values) else np.asarray(values)
+        array: Any = values if sparse.issparse(values) else np.asarray(values)
         if array.dtype.kind not in "biuf" or array.ndim > 2:
             raise TypeError
         array = array if array.ndim == 2 else array.reshape(-1, 1)

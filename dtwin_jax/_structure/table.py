@@ -25,7 +25,7 @@ _USUAL_DAMPING = 0.02
 
 
 def with_matrices(table: Mapping[str, Any], fetch: Callable[[Any, str], Sparse]) -> dict[str, Any]:
-    """The table with each matrix in it, in place of what `fetch` takes: a file's name, or an array."""
+    """The table with each matrix in place of what `fetch` takes: a file's name, or an array."""
     check_keys(table, _KEYS, "[structure]")
     whole = dict(table)
     for key in (key for key in _MATRICES if key in table):

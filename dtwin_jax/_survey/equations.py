@@ -1,6 +1,6 @@
 """The structure as it was found, as terms in the model's equations, for forecasts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -45,7 +45,7 @@ class Equations:
         basis = modal.shapes if modal and self.truncated else np.eye(structure.size)
         self.size = basis.shape[1]
 
-        def square(matrix: object) -> np.ndarray:
+        def square(matrix: Any) -> np.ndarray:
             return np.zeros((self.size,) * 2) if matrix is None else basis.T @ (matrix @ basis)
 
         nothing = np.zeros_like(structure.forces)
@@ -132,7 +132,7 @@ def _states(fit: Settled, seed: int) -> list[State]:
         states.append(
             State(
                 growth_of(stage, len(setting.visits) - 1, drawn)[0].clip(-0.99),
-                setting.level * np.exp(drawn[stage.unknowns.warmth[-1]]),
+                setting.level * float(np.exp(drawn[stage.unknowns.warmth[-1]])),
                 np.exp(modal[places.log_square[modes]]) * setting.top**setting.structure.order,
                 np.exp(modal[places.log_damping[modes]]),
             )

@@ -34,7 +34,7 @@ def modes(task: SpectralTask, fit: Settled, covariance: np.ndarray) -> list[dict
     sd, order, rows = np.sqrt(np.diag(covariance).clip(0)), task.structure.order, []
     scale = setting.sensor_scale / setting.top**task.sensors.derivative
 
-    def interval(value: float, spread: float) -> dict[str, float]:
+    def interval(value: Any, spread: Any) -> dict[str, float]:
         lower, upper = (value * np.exp([-Z95 * spread, Z95 * spread])).tolist()
         return {"mean": float(value), "sd": float(value * spread), "lower": lower, "upper": upper}
 

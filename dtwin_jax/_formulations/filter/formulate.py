@@ -44,7 +44,7 @@ def formulate(task: Task) -> Formulated:
     task.progress("checking the fit")
     lacking = adequacy_caveats(wide, setting, selection, corrections, list(probes_of(task, points)))
     caveats = [
-        *fault_caveats(task.terms, term_faults(fitted)[: len(task.terms)]),
+        *fault_caveats(task.terms, term_faults(setting, fitted)[: len(task.terms)]),
         *whiteness_caveats({name: own[2] for name, own in rows.items()}, selection.variance),
         *lacking,
     ]

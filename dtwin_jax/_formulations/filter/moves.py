@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._candidates.gains import STRAINED
 from ..._kalman.arrays import Belief
 from ..._kalman.noise import Levels, fit_noise, misfit_and_gradient, noise_of, revived
 from ..._kalman.passes import Filter
@@ -18,17 +19,32 @@ _MOST_SUBSTEPS = 64
 _SHAPE_MARGIN, _DECISIVE, LOST_TRACK = 3.0, 500.0, 20.0  # in log-likelihood
 
 
-def term_faults(fitted: Filter) -> Any:
+def term_faults(setting: Setting, fitted: Filter) -> Any:
     xp, points, unknowns = fitted.loop.xp, fitted.points, fitted.space.unknowns
     points = xp.hstack([points, xp.broadcast_to(unknowns, (len(points), len(unknowns)))])
-    return faults_of(fitted.space.system.terms, points)
+    return faults_of(
+        fitted.space.system.terms, points, fitted.space.system.loads, setting.constraints
+    )
 
 
 def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
-    faults = term_faults(fitted)
+    faults = term_faults(setting, fitted)
     faults = fitted.loop.xp.pad(faults, (0, len(state.offered) - len(faults)))
     usable = state.offered & (faults == 0) & (state.count > 0) & (state.near | ~setting.late)
-    return select(fitted, setting.constraints.only(usable), setting.priors)
+    usable &= ~_unneeded_gains(setting, fitted)
+    return select(fitted, setting.constraints.only(usable), setting.priors, state.least)
+
+
+def _unneeded_gains(setting: Setting, fitted: Filter) -> Any:
+    """A gross gain waits until the usual one is strained.
+
+    Where terms can take up a coordinate's scale, a gain of -100% would seem to do without them.
+    """
+    xp, system = fitted.loop.xp, fitted.space.system
+    terms = system.loads.shape[1]
+    totals = system.readings @ (system.gains * fitted.space.coefficients[terms:])
+    calm = system.gains * ((xp.abs(totals) < STRAINED) @ system.readings) > 0
+    return setting.late & xp.pad(calm, (terms, len(setting.late) - terms - len(calm)))
 
 
 def with_input_shape(setting: Setting, fitted: Filter, shape: Any) -> Filter:
@@ -57,8 +73,9 @@ def with_substeps(setting: Setting, state: State) -> State:
     blur = xp.min(xp.sqrt(fitted.innovation_variance) / setting.rough.sensor_size)
     resolved = 0.03 * blur / math.sqrt(sum(fitted.lengths))
     tolerance = xp.clip(xp.maximum(resolved, xp.minimum(3e-3 * blur, 2e-6)), 1e-8, 1e-4)
-    needed = xp.ceil(xp.abs(fitted.rates).max() * setting.step / (120 * tolerance) ** 0.25)
-    needed = xp.clip(needed, 1, _MOST_SUBSTEPS)
+    rates = fitted.space.stepper.followed(fitted.rates, setting.step)
+    needed = xp.ceil(xp.abs(rates).max() * setting.step / (120 * tolerance) ** 0.25)
+    needed = xp.clip(needed, fitted.space.stepper.fewest, _MOST_SUBSTEPS)
     present = xp.round(SLACK * setting.step / fitted.space.longest_step)
     due, longest = (needed <= present / 2) | (needed > present), SLACK * setting.step / needed
     trial = loop.either(due, lambda: fitted.tracked(longest_step=longest), fitted)

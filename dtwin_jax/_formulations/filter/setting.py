@@ -17,6 +17,7 @@ from ..._kalman.guess import Guess, first_state, guess
 from ..._kalman.noise import Levels, Limits, noise_of
 from ..._kalman.passes import Filter
 from ..._kalman.segments import Segment
+from ..._kalman.stiffness import first_stepper
 from ..._loops import Eager, stacked
 from ..._measurement import Chain
 from ..._observations import Series
@@ -61,6 +62,7 @@ class State(NamedTuple):
     open_shapes: Bool[Any, " shape"]
     offered: Bool[Any, " candidate"]
     count: Int[Any, ""]  # of the round; terms are offered from 1
+    least: Float[Any, ""]  # tempering
     near: Bool[Any, ""]  # the fit is fair, so the late candidates are offered too
     settled: Bool[Any, ""]
     selection: Selection
@@ -99,12 +101,16 @@ def prepared(
         fixed_substeps=task.substeps is not None,
         blocks=lambda number: cached(SHAPE_NAMES[number]),
     )
+    stepper = first_stepper(model, sensors, series, rough, step)
     space = StateSpace(
         System.of(model, candidates, task.unknowns, sensors, diffusion),
         np.zeros(len(candidates)),
         np.array([unknown.centre for unknown in task.unknowns]),
         noise_of(levels, limits),
-        SLACK * step / (task.substeps or math.ceil(rough.frequency * step / 0.3)),
+        SLACK
+        * step
+        / (task.substeps or max(math.ceil(rough.frequency * step / 0.3), stepper.fewest)),
+        stepper,
     )
     return setting, State(
         fitted=Filter(space, starts, None, tuple(map(len, series)), Eager(task.progress), chain),
@@ -115,6 +121,7 @@ def prepared(
         open_shapes=np.full(len(SHAPES), bool(model.inputs) and not task.input_shape),
         offered=np.ones(len(columns), bool),
         count=np.int64(-2),
+        least=np.float64(1.0),
         near=np.False_,
         settled=np.False_,
         selection=None,  # pyright: ignore[reportArgumentType]

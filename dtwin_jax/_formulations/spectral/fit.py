@@ -118,7 +118,7 @@ def growth_of(
 
 
 def _direct(stage: Stage, number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The unknowns that are simply added: which, to which entry of `Modal`, and with what weight."""
+    """The unknowns that are simply added: which, to which entry of `Modal`, and times what."""
     unknowns, places = stage.unknowns, stage.unknowns.places
     ones = np.ones(len(places.log_square))
     modal = flattened([places.shapes, places.log_square]), flattened([unknowns.shape_size, ones])
@@ -160,7 +160,7 @@ def modal_information(stage: Stage, point: Point) -> Information:
 
 
 def _slopes(stage: Stage, point: Point, number: int) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Of a visit's modal values: by which unknowns, those through the parts, and the direct ones."""
+    """Of a visit's modal values: the unknowns, the slopes through parts, and the direct ones."""
     setting, places, modes = stage.setting, stage.unknowns.places, point.modes[number]
     size = len(point.fits[number].gradient)
     by_squares, by_rows = modes.slopes(np.vstack([setting.rows, modes.forces.T]))

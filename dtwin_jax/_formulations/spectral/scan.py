@@ -18,7 +18,10 @@ _SHAPE_ERROR = 0.05  # share of the power that may lie outside a mode's nominal 
 def stiffness_factors(
     lines: Lines, squares: Float[np.ndarray, " mode"], shapes: Float[np.ndarray, "sensor mode"]
 ) -> list[float]:
-    """The best, and those that only a fit can rule out. `shapes` are what the sensors read of each mode at its frequency."""
+    """The best, and those that only a fit can rule out.
+
+    `shapes` are what the sensors read of each mode at its frequency.
+    """
     logarithms = np.log(lines.frequency)
     grid = np.arange(logarithms[0], logarithms[-1] + _STEP, _STEP)
     contrast = _contrast(_smoothed(lines, grid), shapes)

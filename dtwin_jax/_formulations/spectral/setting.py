@@ -234,7 +234,7 @@ def _check_broad(lines: Lines, recording: Recording) -> None:
     if power[-_FEWEST_LINES // 2 :].sum() > 0.9 * power.sum():
         raise InputError(
             f"{recording.series.source}: the input is hardly more than a sine, and the spectral "
-            "method needs a broad band. Excite with noise, a sweep or blows, or use --method filter."
+            "method needs a broad band. Excite with noise, a sweep or blows, or use the filter."
         )
 
 
