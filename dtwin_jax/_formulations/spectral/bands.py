@@ -36,14 +36,16 @@ class Bands(NamedTuple):
     def joined(cls, blocks: Sequence["Bands"]) -> "Bands":
         arrays = [np.concatenate(each) for each in zip(*(b[:-1] for b in blocks), strict=True)]
         used = arrays[1] > 0
-        return cls(*(each[used] for each in arrays), blocks[0].blur)
+        return cls._make([*(each[used] for each in arrays), blocks[0].blur])
 
     def blocks(self) -> list["Bands"]:
         count = len(self.lines)
         rows = np.arange(-(-count // BLOCK) * BLOCK).reshape(-1, BLOCK)
         blocks = []
         for own in rows:
-            block = Bands(*(each[np.minimum(own, count - 1)] for each in self[:-1]), self.blur)
+            block = self._make(
+                [*(each[np.minimum(own, count - 1)] for each in self[:-1]), self.blur]
+            )
             blocks.append(block._replace(lines=block.lines * (own < count)))
         return blocks
 

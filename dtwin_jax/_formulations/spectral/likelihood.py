@@ -204,7 +204,7 @@ def _slopes(
     loaded: Array,
 ) -> list[_Slopes]:
     """In the order of `Modal`, up to the colours, and at the middle of each band."""
-    middle = _Response(*(each[:, 1] for each in response[:-1]), response.noise)
+    middle = _Response._make([*(each[:, 1] for each in response[:-1]), response.noise])
     (count, sensors, modes), inputs = middle.modal.shape, len(modal.filters)
     rate = 1j * bands.nodes[:, 1, None, None]
 
@@ -236,10 +236,11 @@ def _slopes(
         (whitener / 2, random(whitener * middle.noise[:, None])),
         (filtered.reshape(count, sensors, -1), jnp.repeat(measured, filtered.shape[-1], axis=-1)),
     ]
+    first, second = (jnp.concatenate(side, axis=-1) for side in zip(*pairs, strict=True))
     return [
         _Slopes(displaced, on_modes * middle.receptance.conj()[:, None]),
         _Slopes(jnp.concatenate([moved, displaced], axis=-1), forcing),
-        _Slopes(*(jnp.concatenate(side, axis=-1) for side in zip(*pairs, strict=True)), True),
+        _Slopes(first, second, paired=True),
     ]
 
 

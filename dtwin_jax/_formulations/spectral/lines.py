@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
-from scipy import fft, interpolate, ndimage, signal
+from scipy import fft, interpolate, ndimage
+from scipy.signal import windows
 
 from ..._errors import Caveat, InputError
 from ..._observations import Series
@@ -46,7 +47,7 @@ def lines_of(series: Series, caveats: list[Caveat]) -> Lines:
     for stretch in stretches:
         count, values = len(stretch), stretch - stretch.mean(axis=0)
         if not driven:
-            ramp, window = np.linspace(-1, 1, count), signal.windows.tukey(count, _TAPER)
+            ramp, window = np.linspace(-1, 1, count), windows.tukey(count, _TAPER)
             values -= np.outer(ramp, ramp @ values / (ramp @ ramp))
             values *= window[:, None] / np.sqrt(np.mean(window**2))
             share = float(np.mean(window**2) ** 2 / np.mean(window**4))

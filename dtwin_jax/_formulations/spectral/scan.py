@@ -51,7 +51,7 @@ def _smoothed(lines: Lines, grid: Float[np.ndarray, " point"]) -> np.ndarray:
     # At least five lines, so that no single one stands out by chance.
     middle = (first + last) // 2
     first, last = np.maximum(np.minimum(first, middle - 2), 0), np.maximum(last, middle + 3)
-    channels = np.stack([lines.sensors.real, lines.sensors.imag], axis=1)
+    channels = np.stack([np.real(lines.sensors), np.imag(lines.sensors)], axis=1)
     power = np.sum(np.abs(lines.inputs) ** 2, axis=1) + (not lines.inputs.size)
     spectra = []
     for own in map(slice, first, last):

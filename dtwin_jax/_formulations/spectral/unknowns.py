@@ -144,7 +144,7 @@ def _own(setting: Setting, visit: Visit, places: Modal, free: np.ndarray) -> Bel
     )
     filters = np.full(guess.filters.shape, 1e-6)  # a transient passes no filter of its own
     filters[:inputs] = _GAIN_DRIFT, 3 * _DELAY, 0.3, 0.3, 0.3, 0.3
-    reach = np.minimum(forces, np.where(np.arange(forces.shape[1]) < LOAD_SHAPES, 1.0, np.inf))
+    reach = np.minimum(forces, np.where(np.arange(len(forces.T)) < LOAD_SHAPES, 1.0, np.inf))
     whole = _joined(
         [
             _scattered(guess.shapes, 1.0, 1.0),
@@ -210,7 +210,7 @@ def _together(belief: Belief, sd: Any) -> Belief:
 
 def _smooth(mean: Float[np.ndarray, " knot"]) -> Belief:
     bends = np.diff(np.eye(KNOTS), 2, axis=0) / _BEND
-    return Belief(mean, bends.T @ bends + np.eye(KNOTS) / _VAGUE**2, np.ones(KNOTS))
+    return Belief(mean, np.eye(KNOTS) / _VAGUE**2 + np.asarray(bends.T @ bends), np.ones(KNOTS))
 
 
 def _joined(beliefs: list[Belief]) -> Belief:
