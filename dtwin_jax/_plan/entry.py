@@ -6,36 +6,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._compute import double_precision
-from .._errors import InputError, one_of, positive, whole_number
+from .._errors import InputError, positive, whole_number
 from .._findings.meaning import number
 from .._findings.printout import page_of, table
-from .._formulations.spectral import SLAB, dense_fit, hearing_of, settled
-from .._formulations.spectral.modes import Modes
 from .._formulations.spectral.setting import (
     USABLE,
-    Recording,
-    Sensors,
-    guessed_damping,
     limits,
-    resolved,
 )
 from .._formulations.spectral.task import Options, linear_structure
-from .._model import Model, checked_model, columns_of, tables_of
-from .._observations import Series
-from .._structure import Point, Structure, lowest_modes, reduced
-from .._structure.structure import Sparse
-from .._structure.table import combination
-from .._survey.parts import detectable
-from .._terms import primed
+from .._model import Model, checked_model, columns_of
+from .._structure import Structure, lowest_modes
+from .places import accelerometers
 from .ranking import ranked
-from .rehearsal import rehearsed
+from .rehearsal import Rehearsal
 
 _USUAL_SENSORS = 4
 _USUAL_MODES = 10  # that the sampling rate takes in, unless it is given
-_FIELD_PLACES = 50
 _PERIODS = 300  # of the first mode in a rehearsal; ten minutes for a building of 0.5 Hz
 _FEWEST_PERIODS = 100  # in a record, whatever the loss, so that the first mode is resolved
 _MOST_SAMPLES = 2**19
@@ -105,94 +93,25 @@ def plan(
         )
     if not 0 < positive(loss, "loss") < 1:
         raise InputError(f"loss is a share, as 0.05 for 5%, and must be below 1; it is {loss!r}.")
-    noise, rng = positive(noise, "noise"), np.random.default_rng(whole_number(seed, "seed", 0))
-    squares, shapes = lowest_modes(structure)
-    natural, damping = np.sqrt(squares), guessed_damping(structure)
+    noise, seed = positive(noise, "noise"), whole_number(seed, "seed", 0)
+    natural = np.sqrt(lowest_modes(structure)[0])
     usual_rate = float(f"{1.1 * natural[:_USUAL_MODES][-1] / (USABLE * np.pi):.2g}")
     rate = positive(usual_rate if rate is None else rate, "rate")
-    top = limits(natural, 2, 1 / rate, options.band)[1]
-    count, seen = resolved(natural, top, 2), int(np.sum(natural < top))
-    samples = min(int(_PERIODS * 2 * np.pi / natural[0] * rate), _MOST_SAMPLES)
+    top, period = limits(natural, 2, 1 / rate, options.band)[1], 2 * np.pi / natural[0]
+    duration = min(_PERIODS * period, _MOST_SAMPLES / rate)
 
-    small = reduced(structure, count)
-    texts, rows = _places(nominal, structure, places)
-    wanted = (
-        min(len(columns_of(nominal)) or _USUAL_SENSORS, len(texts)) if sensors is None else sensors
-    )
-    modes = Modes.of(small, np.zeros(len(structure.parts)), np.eye(len(small.mass), seen))
-    lines = (damping * natural)[:seen] * samples / rate / 2
-    chosen = ranked(
-        modes,
-        rows @ small.basis,
-        lines,
-        damping[:seen],
-        whole_number(wanted, "sensors", 1, len(texts)),
-    )
-
-    names = tuple(texts[place] for place in chosen.tolist())
-    accelerometers = Sensors(
-        names, names, rows[chosen].toarray(), np.full(len(names), 2), np.zeros((len(names), 0))
-    )
-    motion = natural[:count], damping[:count], accelerometers.rows @ shapes[:, :count]
-    time, nothing = np.arange(samples) / rate, np.zeros((samples, 0))
-    recordings = [
-        Recording(
-            Series(
-                "The rehearsal", time, nothing, rehearsed(*motion, 1 / rate, samples, noise, rng)
-            ),
-            is_baseline,
-            None,
-        )
-        for is_baseline in (True, False)
-    ]
-    fit = settled(
-        *dense_fit(
-            hearing_of(structure, accelerometers, recordings, options.band, []),
-            options.temperature_effect,
-        )
-    )
-    limit = SLAB * detectable(fit.part, np.zeros(len(fit.part.columns), bool))
+    texts, rows = accelerometers(nominal, structure, places)
+    if sensors is None:
+        sensors = min(len(columns_of(nominal)) or _USUAL_SENSORS, len(texts))
+    chosen = ranked(structure, rows, top, duration, whole_number(sensors, "sensors", 1, len(texts)))
+    rehearsal = Rehearsal(structure, rows[chosen].toarray(), top, rate, duration, noise)
+    seen = rehearsal.detectable(options, seed)
     # The error of a loss's logarithm falls as the root of the length.
-    seconds = np.maximum(
-        samples / rate * (limit / np.log1p(-loss)) ** 2, _FEWEST_PERIODS * 2 * np.pi / natural[0]
-    )
-    by_name = dict(zip(fit.stage.changes.names, seconds.tolist(), strict=False))
-    return Plan(names, rate, loss, {name: by_name[name] for name in parts})
-
-
-def _places(
-    model: Model, structure: Structure, given: Sequence[str] | None
-) -> tuple[list[str], Sparse]:
-    """How an accelerometer at each is written, and the rows that they read."""
-    points, tables = structure.points, tables_of(model)
-    if given is not None and (isinstance(given, str) or not len(given)):
-        raise InputError('places must be a list of points, as ["x5", "x10"] or ["w(3.3)"].')
-    if points is None:
-        names = [one_of(place, model.equations, "A place") for place in given or model.equations]
-        numbers = [list(model.equations).index(name) for name in names]
-        return [primed(name, 2) for name in names], sparse.eye_array(structure.size).tocsr()[
-            numbers
-        ]
-    if given is None and "structure" in tables:
-        return [f"x{row + 1}''" for row in range(structure.size)], sparse.eye_array(
-            structure.size
-        ).tocsr()
-    if given is None:
-        (field,), spans = tables["fields"], [part.span for part in structure.parts if part.span]
-        if not spans:
-            raise InputError("Name the places with --at, or set regions under [domain].")
-        positions = np.linspace(np.min(spans), np.max(spans), 2 * _FIELD_PLACES + 1)[1::2]
-        given = [f"{field}({position:.4g})" for position in positions]
-    rows = sparse.csr_array([combination(place, points, "The place") for place in given])
-    accelerated = [points.replaced(place, _acceleration) for place in given]
-    return accelerated, rows
-
-
-def _acceleration(point: Point) -> str:
-    name, bracket, position = point.label.partition("(")
-    if not bracket:
-        return primed(name, 2)
-    return f"{name}{'tt' if '_' in name else '_tt'}({position}"
+    seconds = {
+        name: float(max(duration * (seen[name] / np.log1p(-loss)) ** 2, _FEWEST_PERIODS * period))
+        for name in parts
+    }
+    return Plan(tuple(texts[place] for place in chosen.tolist()), rate, loss, seconds)
 
 
 def _unforced(structure: Structure) -> Structure:

@@ -4,22 +4,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._formulations.spectral.modes import Modes
+from .._formulations.spectral.setting import guessed_damping, resolved
+from .._structure import Structure, lowest_modes, reduced
+from .._structure.structure import Sparse
 
 _MOST_PLACES = 300
 _PART_SD = 0.1
 
 
 def ranked(
-    modes: Modes,
-    rows: Float[np.ndarray, "place vector"],
-    lines: Float[np.ndarray, " mode"],
-    damping: Float[np.ndarray, " mode"],
-    count: int,
+    structure: Structure, candidates: Sparse, top: float, duration: float, count: int
 ) -> Int[np.ndarray, " count"]:
-    """Each next place is the one that shrinks the volume of the parts' joint doubt the most.
-
-    `lines` is the number of spectral lines under each resonance.
-    """
+    """Each next place is the one that shrinks the volume of the parts' joint doubt the most."""
+    natural = np.sqrt(lowest_modes(structure)[0])
+    small, seen = reduced(structure, resolved(natural, top, 2)), int(np.sum(natural < top))
+    modes = Modes.of(small, np.zeros(len(structure.parts)), np.eye(len(small.mass), seen))
+    damping, rows = guessed_damping(structure)[:seen], candidates @ small.basis
+    lines = damping * natural[:seen] * duration / 2  # under each resonance
     shapes = rows @ modes.shapes
     shapes_sd = np.sqrt(np.mean(shapes**2, axis=0)) + 1e-300
     places = _shortlist(shapes / shapes_sd, count)

@@ -7,14 +7,11 @@ from jaxtyping import Float
 
 from .._errors import Caveat
 from .._findings import Z95, Findings
-from .._findings.pooled import point_estimate
-from .._findings.survey import Survey
-from .._formulations.spectral import SLAB, Settled, SpectralTask
-from .._formulations.spectral.changes import ALL_STIFFNESS
-from .._formulations.spectral.task import kept_records
+from .._formulations.spectral import Settled, SpectralTask
 from .._surroundings import Colour
-from . import estimates, parts
+from . import estimates
 from .equations import motion, terms_of
+from .summary import survey_of
 from .verdict import judged
 
 _REACH = 4.0  # root mean squares, about the largest value of a long random record
@@ -33,7 +30,7 @@ def assemble(
         float(draws[:, :count].any(axis=1).mean()),
         estimates.modal_covariance(fit),
     )
-    survey = _survey(task, fit, draws, covariance)
+    survey = survey_of(task, fit, draws, covariance)
     verdict, advice, doubts, has_sizes = judged(task, fit, survey, changed)
     if not has_sizes:
         survey = dataclasses.replace(
@@ -92,68 +89,4 @@ def assemble(
         caveats=(*caveats, *doubts),
         as_built=estimates.as_built(task, fit) if fit.stage.setting.has_baseline else None,
         survey=survey,
-    )
-
-
-def _survey(
-    task: SpectralTask,
-    fit: Settled,
-    draws: Float[np.ndarray, "draw column"],
-    covariance: np.ndarray,
-) -> Survey:
-    changes, own, values = fit.stage.changes, task.structure.parts, point_estimate(draws)
-    count, held = len(changes.names), values != 0
-    selected, (sizes, sd) = held[:count], SLAB * parts.sizes(fit.part, draws, values)[:, :count]
-    limits = SLAB * parts.detectable(fit.part, held)[:count]
-    mean, slope = np.where(changes.relative, [np.expm1(sizes), np.exp(sizes)], [sizes, sizes**0])
-    # The likelihood of the shares, linearised where the selected ones are.
-    gram, moment = parts.alone(fit.part, held & (np.arange(len(held)) >= count))
-    gram, moment, scale = gram[:count, :count] / SLAB**2, moment[:count] / SLAB, slope**selected
-    moment = (moment - gram @ (selected * (sizes - mean / slope))) / scale
-    members = [np.flatnonzero(column).tolist() for column in changes.growth.T]
-    built, level = estimates.built_values(task, fit)[0], fit.stage.setting.level
-    units = np.array(
-        [value if p.nominal else level * p.unit for p, value in zip(own, built, strict=True)]
-    )
-    families = [
-        built[each].mean() if own[each[0]].family == name else 1.0
-        for name, each in zip(changes.names[len(own) :], members[len(own) :], strict=True)
-    ]
-    updated = built + units * changes.compounded(sizes * selected)[0]
-    unit = np.concatenate([units, families])
-    nominal, moved = unit * changes.relative, np.flatnonzero(selected).tolist()
-    # Where a family has changed, but unevenly, each of its parts is listed with its whole change.
-    spread = [k for k in moved if k >= len(own) and selected[members[k]].any()]
-    for family in (k for k in moved[:] if k in spread or changes.names[k] == ALL_STIFFNESS):
-        moved = [*(k for k in moved if k != family and k not in members[family]), *members[family]]
-    frequency, measured, fitted = estimates.spectra(fit)
-    return Survey(
-        names=list(changes.names),
-        members=members,
-        spans=[None if p.span is None else list(p.span) for p in own] + [None] * len(families),
-        terms=[part.term for part in own] + [""] * len(families),
-        nominal=nominal,
-        unit=unit,
-        selected=selected,
-        pip=(draws[:, :count] != 0).mean(axis=0),
-        mean=mean,
-        sd=slope * sd,
-        detectable=np.where(changes.relative, -np.expm1(-limits), limits),
-        cost=fit.part.constraints.cost[:count],
-        gram=gram / np.outer(scale, scale),
-        moment=moment,
-        parameters=parts.parameters(
-            changes, moved, nominal, unit, SLAB * draws[:, :count], sizes * selected
-        ),
-        groups=[] if spread else parts.groups(fit.part, draws, held, count),
-        values={part.name: value for part, value in zip(own, updated.tolist(), strict=True)},
-        modes=estimates.modes(task, fit, covariance),
-        tones=list(fit.stage.setting.visits[-1].tones),
-        records=[] if fit.stage.setting.has_baseline else kept_records(task),
-        weather=estimates.weather(fit),
-        dispersion=fit.misfit.dispersion,
-        channels=list(task.sensors.channels),
-        frequency=frequency,
-        measured=measured,
-        fitted=fitted,
     )

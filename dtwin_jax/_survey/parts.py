@@ -55,9 +55,11 @@ def parameters(
         weights = np.eye(len(sizes))[change]
         if change < len(changes.growth) and (changes.growth[change] * sizes * (1 - weights)).any():
             weights = changes.growth[change]
-        totals, size, is_relative = draws @ weights, sizes @ weights, changes.relative[change]
+        totals = draws @ weights
         lower, upper = np.quantile(totals[totals != 0], [0.025, 0.975])
-        share, slope = (np.expm1(size), np.exp(size)) if is_relative else (size, 1.0)
+        share, slope = (
+            each[change] for each in changes.as_shares(np.full_like(sizes, sizes @ weights))
+        )
         rows[changes.names[change]] = {
             "nominal": float(nominal[change]),
             "change": float(unit[change] * share),

@@ -36,6 +36,17 @@ class Changes:
         relative = np.array([part.nominal != 0 for part in parts] + [True] * len(families))
         return cls(names, np.vstack([np.eye(len(parts)), *families.values()]).T, relative)
 
+    @property
+    def members(self) -> list[list[int]]:
+        return [np.flatnonzero(column).tolist() for column in self.growth.T]
+
+    def as_shares(
+        self, sizes: Float[np.ndarray, " change"]
+    ) -> tuple[Float[np.ndarray, " change"], Float[np.ndarray, " change"]]:
+        """Also their slopes by the sizes."""
+        factor = np.exp(sizes * self.relative)
+        return np.where(self.relative, factor - 1, sizes), factor
+
     def compounded(
         self, sizes: Float[np.ndarray, " change"]
     ) -> tuple[Float[np.ndarray, " part"], Float[np.ndarray, "part change"]]:
