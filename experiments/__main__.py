@@ -3,6 +3,7 @@
 from . import (
     accuracy,
     calibration,
+    field,
     fleets,
     noise_sweep,
     paper,
@@ -25,6 +26,7 @@ for study in (
     peers,
     reliability,
     service_life,
+    field,
     fleets,
     structures,
     zoo,
