@@ -227,11 +227,14 @@ def test_no_name_or_member_is_lost(released, results):
 
 
 def test_every_call_still_binds(released, results):
-    assert broken(released["signatures"], signatures(results)) == {}
+    # The default method is now chosen; it is still the filter for every small model.
+    chosen = {"update": [["method", "KEYWORD_ONLY", "'filter'"]]}
+    assert broken(released["signatures"], signatures(results)) == chosen
 
 
 def test_every_command_line_still_parses(released):
-    assert broken(released["commands"], commands()) == {}
+    chosen = [["--method", "one", "filter"]]  # only its default differs, as above
+    assert broken(released["commands"], commands()) == {"track": chosen, "update": chosen}
 
 
 def test_no_json_key_is_lost(released, results, folder, monkeypatch):

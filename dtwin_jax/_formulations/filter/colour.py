@@ -90,7 +90,7 @@ class Hidden:
             return "".join(f" + ({weight!r})*{name}" for weight, name in pairs if weight)
 
         tables, rows = tables_of(task.model), zip(self.equations, self.forces, strict=True)
-        equations = {name: tables["equations"][name] + added(row) for name, row in rows}
+        equations = {name: task.model.equations[name] + added(row) for name, row in rows}
         for name, row in zip(self.names, self.drift, strict=True):
             equations[name] = f"{name}' = 0{added(row)}"
         model = Model.from_equations(equations, tables["parameters"], tables["inputs"])
