@@ -12,7 +12,16 @@ from jaxtyping import ArrayLike, Float
 from ._candidates.offsets import OFFSET
 from ._compute import double_precision
 from ._errors import Caveat, whole_number
-from ._findings import Estimate, Findings, Rung, meaning, printout, schema, summaries, surveying
+from ._findings import (
+    Estimate,
+    Findings,
+    Rung,
+    meaning,
+    parts_printout,
+    printout,
+    schema,
+    summaries,
+)
 from ._model import Model, physics_of, structure_of, tables_of, units_of, with_parts
 from ._observations import without_span
 from ._storage import write_archive
@@ -63,28 +72,32 @@ class Twin:
     @property
     def parameters(self) -> dict[str, dict[str, float]]:
         """`nominal`, `change`, `sd` and `pip` of each number of the nominal model that moved."""
-        survey = self._findings.survey
-        return surveying.parameters(survey) if survey else meaning.parameters(self._findings)
+        assessment = self._findings.assessment
+        return (
+            parts_printout.parameters(assessment)
+            if assessment
+            else meaning.parameters(self._findings)
+        )
 
     @property
     def parts(self) -> dict[str, dict[str, float]]:
         """From the spectral method: every part, as in `parameters`, and its `detectable` change."""
-        return surveying.as_dict(self._findings.survey)["parts"]
+        return parts_printout.as_dict(self._findings.assessment)["parts"]
 
     @property
     def groups(self) -> list[dict[str, Any]]:
         """Changed `parts` that the sensors cannot tell apart, and the `pip` that it is one."""
-        return surveying.as_dict(self._findings.survey)["groups"]
+        return parts_printout.as_dict(self._findings.assessment)["groups"]
 
     @property
     def modes(self) -> list[dict[str, Any]]:
         """From the spectral method: each mode's `frequency` in Hz, `damping` and `shape`."""
-        return surveying.as_dict(self._findings.survey)["modes"]
+        return parts_printout.as_dict(self._findings.assessment)["modes"]
 
     @property
     def temperature(self) -> dict[str, float]:
         """From the spectral method: its `effect` on all stiffness, and that `per_degree`."""
-        return surveying.as_dict(self._findings.survey)["temperature"]
+        return parts_printout.as_dict(self._findings.assessment)["temperature"]
 
     @property
     def as_built(self) -> dict[str, dict[str, float]]:
@@ -100,7 +113,7 @@ class Twin:
     def loads(self) -> list[dict[str, Any]]:
         """The unmeasured forces: `equation`, `kind`, `pip` and their sizes."""
         found = self._findings
-        return [load.to_dict() for load in found.loads] + surveying.tones(found.survey)
+        return [load.to_dict() for load in found.loads] + parts_printout.tones(found.assessment)
 
     @property
     def unknowns(self) -> dict[str, dict[str, float]]:
@@ -153,9 +166,9 @@ class Twin:
 
     def to_model(self) -> Model:
         """The updated equations as a model, to serve as the nominal one of a later update."""
-        tables, survey = without_span(tables_of(self.nominal)), self._findings.survey
-        if survey and structure_of(self.nominal):
-            return Model(with_parts(tables, survey.values))
+        tables, assessment = without_span(tables_of(self.nominal)), self._findings.assessment
+        if assessment and structure_of(self.nominal):
+            return Model(with_parts(tables, assessment.values))
         return Model({**tables, "equations": self.equations})
 
     def to_function(self) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ._assessment import SPECTRAL, assessed, checked_task, chosen
 from ._compute import double_precision
 from ._errors import one_of, whole_number
 from ._findings.assemble import assemble
@@ -25,7 +26,6 @@ from ._library import Library
 from ._model import Model, checked_model
 from ._observations import Source
 from ._sampler import Prior, checked_prior, sample
-from ._survey import SPECTRAL, checked_task, chosen, surveyed
 from ._twin import Twin
 
 
@@ -73,7 +73,7 @@ def update(
         )
     if one_of(method, [*METHODS, SPECTRAL], "method") == SPECTRAL:
         spectral = checked_task(checked_model(nominal), records, baseline, rate, of_filter)
-        return Twin(surveyed(spectral, run, seed, progress or (lambda stage: None)))
+        return Twin(assessed(spectral, run, seed, progress or (lambda stage: None)))
     formulate = METHODS[method]
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
     base = findings_of(baseline)

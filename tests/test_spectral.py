@@ -11,9 +11,9 @@ import pytest
 from scipy import signal
 
 import dtwin_jax as dt
+from dtwin_jax._assessment import chosen
 from dtwin_jax._formulations.spectral import likelihood
 from dtwin_jax._formulations.spectral.bands import FILTERS, KNOTS, bands_at
-from dtwin_jax._survey import chosen
 from experiments.structures.cases import Rod, girder, state, tower
 
 # Most tests share these sizes, and so one compiled program.

@@ -14,8 +14,8 @@ from .._model import Model
 from .._pace.posterior import Course
 from .._surroundings import Colour, Fault, Load
 from .._system import DiffusionTerm
+from .assessment import Assessment
 from .spectra import Spectrum
-from .survey import Survey
 
 Z95 = 1.959964
 
@@ -71,7 +71,7 @@ class Findings:
     as_built: Mapping[str, Mapping[str, float]] | None = None
     # From the spectral method. `nominal` is then the user's model also with a baseline, and `terms`
     # hold all by which the structure differs from it.
-    survey: Survey | None = None
+    assessment: Assessment | None = None
 
     @property
     def coefficients(self) -> Float[np.ndarray, " term"]:

@@ -14,11 +14,11 @@ from .._candidates.offsets import OFFSET
 from .._errors import Caveat
 from .._model import units_of
 from .._terms import show_sum
-from . import summaries, surveying
+from . import parts_printout, summaries
+from .assessment import Assessment
 from .findings import Findings
 from .meaning import Move, label, number, parameters, plus_minus, statements, unit_of, verdict
 from .surroundings import flaw_lines, load_lines
-from .survey import Survey
 
 _WORTH_SHOWING = 0.05
 _SHORT_STORY = 0.99  # share of the full perturbation's effect
@@ -113,18 +113,21 @@ def warning_lines(caveats: Iterable[Caveat]) -> list[str]:
     return [textwrap.fill(f"Warning {caveat}", 100, subsequent_indent="  ") for caveat in caveats]
 
 
-def _survey_text(found: Findings, survey: Survey) -> str:
-    changes = surveying.part_rows(survey) if found.verdict != "unexplained" else []
+def _assessment_text(found: Findings, assessment: Assessment) -> str:
+    changes = parts_printout.part_rows(assessment) if found.verdict != "unexplained" else []
     sections = [
         [
             *textwrap.wrap(verdict(found), 100),
-            *(f"  {line}" for line in surveying.statements(survey)),
+            *(f"  {line}" for line in parts_printout.statements(assessment)),
         ],
-        [f"  {equation}" for equation in surveying.field_equation(found.nominal, survey)],
+        [f"  {equation}" for equation in parts_printout.field_equation(found.nominal, assessment)],
         table(changes) if len(changes) > 1 else [],
-        table(surveying.mode_rows(survey)) if found.verdict != "unexplained" else [],
-        *([title, *(f"  {x}" for x in own)] for title, own in surveying.besides(found).items()),
-        surveying.notes(survey),
+        table(parts_printout.mode_rows(assessment)) if found.verdict != "unexplained" else [],
+        *(
+            [title, *(f"  {x}" for x in own)]
+            for title, own in parts_printout.besides(found).items()
+        ),
+        parts_printout.notes(assessment),
         warning_lines(found.caveats),
     ]
     return page_of(sections)
@@ -146,8 +149,8 @@ def besides_the_change(found: Findings) -> dict[str, list[str]]:
 
 
 def as_text(found: Findings) -> str:
-    if found.survey:
-        return _survey_text(found, found.survey)
+    if found.assessment:
+        return _assessment_text(found, found.assessment)
     short, lead = short_story(found)
     story = [f"  {line}" for line in statements(short)]
     terms, ladder = term_rows(found), ladder_rows(found)
@@ -220,11 +223,13 @@ def as_dict(found: Findings) -> dict[str, Any]:
         "diffusion": dict(found.diffusion),
         "sensor_noise": dict(found.sensor_noise),
         "warnings": [vars(caveat).copy() for caveat in found.caveats],
-        "parameters": surveying.parameters(found.survey) if found.survey else parameters(found),
-        **surveying.as_dict(found.survey),
+        "parameters": parts_printout.parameters(found.assessment)
+        if found.assessment
+        else parameters(found),
+        **parts_printout.as_dict(found.assessment),
         "as_built": {name: dict(move) for name, move in (found.as_built or {}).items()},
         "measurement": [fault.to_dict() for fault in found.measurement],
-        "loads": [load.to_dict() for load in found.loads] + surveying.tones(found.survey),
+        "loads": [load.to_dict() for load in found.loads] + parts_printout.tones(found.assessment),
         "unknowns": summaries.selected_unknowns(found),
         "diffusion_matrix": _diffusion_matrix(found),
         "sensor_offsets": found.flaws_by_kind[OFFSET],

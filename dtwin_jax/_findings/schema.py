@@ -14,9 +14,9 @@ from .._storage import Format
 from .._surroundings import Colour, Fault, Load, white_loads
 from .._system import DiffusionTerm
 from .._terms import show
+from .assessment import Assessment
 from .findings import Findings
 from .spectra import Spectrum
-from .survey import Survey
 from .verdict import VERDICTS, verdict_by_chance
 
 # Keys are stored under these names whatever a field is called, so none may be renamed here.
@@ -83,7 +83,7 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
         "feedback": False,
         "as_built": None,
         "spectra": {},
-        "survey": None,
+        "assessment": None,
     }
 
 
@@ -98,7 +98,7 @@ def packed(found: Findings) -> dict[str, Any]:
             for row in getattr(found, key)
         ]
     content["courses"] = {name: course.packed() for name, course in found.courses.items()}
-    content["survey"] = found.survey and found.survey.packed()
+    content["assessment"] = found.assessment and found.assessment.packed()
     content["colour"] = {key: getattr(found.colour, key) for key in _COLOUR}
     content["spectra"] = {name: each._asdict() for name, each in found.spectra.items()}
     return {"nominal": tables_of(found.nominal), **content}
@@ -140,7 +140,7 @@ def unpacked(content: Mapping[str, Any]) -> Findings:
         caveats=table("caveats", Caveat),
         measurement=table("measurement", Fault),
         loads=table("loads", Load),
-        survey=content["survey"] and Survey.unpacked(content["survey"]),
+        assessment=content["assessment"] and Assessment.unpacked(content["assessment"]),
         colour=Colour(**{key: content["colour"][key] for key in _COLOUR}),
         spectra={name: Spectrum.unpacked(each) for name, each in content["spectra"].items()},
         courses=unpacked_courses(nominal, content["courses"]),

@@ -57,7 +57,7 @@ def fleet(
             machine = _machine(nominal, item, update_options)
         except InputError as error:
             raise InputError(f"{name} cannot join the fleet: {error}") from None
-        if machine.entries[0].findings.survey:
+        if machine.entries[0].findings.assessment:
             raise InputError('A fleet needs twins of the filter. Update with method="filter".')
         if machine.entries[0].findings.as_built is not None:
             raise InputError(

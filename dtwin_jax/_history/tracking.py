@@ -124,13 +124,15 @@ def _baseline(nominal: Model, options: dict[str, Any], tell: Callable[[str], Non
 def _twin(nominal: Model, item: Any, options: dict[str, Any]) -> Twin:
     if not isinstance(item, Twin):
         item = update(nominal, item, **options)
-        if survey := item._findings.survey:  # a history need not hold every record
+        if assessment := item._findings.assessment:  # a history need not hold every record
             return Twin(
-                dataclasses.replace(item._findings, survey=dataclasses.replace(survey, records=[]))
+                dataclasses.replace(
+                    item._findings, assessment=dataclasses.replace(assessment, records=[])
+                )
             )
         return item
     if (baseline := options.get("baseline")) is not None:
-        built = nominal if item._findings.survey else as_built_model(baseline._findings)
+        built = nominal if item._findings.assessment else as_built_model(baseline._findings)
         if item._findings.as_built is None or not same_model(built, item.nominal):
             raise InputError("The twin was not made with this baseline. Give its records instead.")
     elif not same_model(nominal, item.nominal):

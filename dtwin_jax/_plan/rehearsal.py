@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft
 
+from .._assessment.parts import detectable
 from .._formulations.spectral import SLAB, dense_fit, hearing_of, settled
 from .._formulations.spectral.setting import Recording, Sensors, guessed_damping, resolved
 from .._formulations.spectral.task import Options
 from .._observations import Series
 from .._structure import Structure, lowest_modes
-from .._survey.parts import detectable
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from .._findings import Findings
 from .._findings.meaning import label
 from .._model import layout_of
 from .._terms import evaluate, show, symbol
+from .assessment import FIGURES
 from .spectra import spectra_figure
 from .style import BLUE, GREY, ORANGE, band, legend, panels, plain
-from .survey import FIGURES
 
 _NAMED_STEMS = 40
 _MOST_PANELS = 5
@@ -162,8 +162,8 @@ _KINDS = {
 
 
 def twin_figure(found: Findings, kind: str) -> Figure:
-    if found.survey:  # its parts are its candidates
+    if found.assessment:  # its parts are its candidates
         return FIGURES[one_of("parts" if kind == "inclusion" else kind, FIGURES, "kind")](
-            found.survey
+            found.assessment
         )
     return _KINDS[one_of(kind, _KINDS, "kind")](found)

@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 
 from .._atomic import write_atomically
 from .._errors import InputError
-from .._findings import Findings, summaries, surveying
+from .._findings import Findings, parts_printout, summaries
+from .._findings.assessment import Assessment
 from .._findings.meaning import statements, verdict
 from .._findings.printout import besides_the_change, ladder_rows, notes, short_story, term_rows
-from .._findings.survey import Survey
 from .._findings.unexplained import CODE
 from .._plots import twin_figure
-from .._plots.survey import FIGURES
+from .._plots.assessment import FIGURES
 from .._service import printout
 from .._service.life import RemainingLife
 from .._service.plot import history_figure
@@ -55,25 +55,25 @@ def _life_parts(life: Any) -> dict[str, Any] | None:
     return {"headline": headline, "lines": lines, "warnings": life.warnings, "figure": figure}
 
 
-def _survey_parts(found: Findings, survey: Survey) -> dict[str, Any]:
+def _assessment_parts(found: Findings, assessment: Assessment) -> dict[str, Any]:
     return {
         "kind": found.verdict,
         "verdict": verdict(found),
         "lead": "",
-        "statements": surveying.statements(survey),
-        "besides": surveying.besides(found),
-        "equations": surveying.field_equation(found.nominal, survey),
-        "parts": surveying.part_rows(survey, least=0),
-        "modes": surveying.mode_rows(survey, most=None),
-        "notes": surveying.notes(survey),
+        "statements": parts_printout.statements(assessment),
+        "besides": parts_printout.besides(found),
+        "equations": parts_printout.field_equation(found.nominal, assessment),
+        "parts": parts_printout.part_rows(assessment, least=0),
+        "modes": parts_printout.mode_rows(assessment, most=None),
+        "notes": parts_printout.notes(assessment),
         "warnings": found.caveats,
-        "survey_figures": {kind: _embedded(twin_figure(found, kind)) for kind in FIGURES},
+        "assessment_figures": {kind: _embedded(twin_figure(found, kind)) for kind in FIGURES},
     }
 
 
 def _twin_parts(found: Findings) -> dict[str, Any]:
-    if found.survey:
-        return _survey_parts(found, found.survey)
+    if found.assessment:
+        return _assessment_parts(found, found.assessment)
     short, lead = short_story(found)
     kinds = ["forces", "fit", "inclusion", *["spectra"] * bool(found.spectra)]
     return {

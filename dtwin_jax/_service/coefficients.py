@@ -77,10 +77,10 @@ def appeared(inspections: Sequence[Entry]) -> dict[Term, Entry]:
 
 def parameter_terms(findings: Findings) -> dict[str, tuple[Term, float]]:
     """For each parameter that one term can move: the term, and the move per unit coefficient."""
-    if survey := findings.survey:
+    if assessment := findings.assessment:
         return {
             term.name: (term, float(unit))
-            for term, unit in zip(survey.as_terms, survey.unit, strict=True)
+            for term, unit in zip(assessment.as_terms, assessment.unit, strict=True)
         }
     unit = dataclasses.replace(
         findings, selected=np.ones_like(findings.selected), summary=np.ones_like(findings.summary)
@@ -94,8 +94,8 @@ def parameter_terms(findings: Findings) -> dict[str, tuple[Term, float]]:
 
 def parameter_values(findings: Findings) -> Mapping[str, float]:
     """Those from which the changes count."""
-    if survey := findings.survey:
-        return dict(zip(survey.names, survey.nominal.tolist(), strict=True))
+    if assessment := findings.assessment:
+        return dict(zip(assessment.names, assessment.nominal.tolist(), strict=True))
     return findings.nominal.parameters
 
 
@@ -106,7 +106,7 @@ def coefficient(
     findings = inspections[-1].findings
     model, held = findings.nominal, [term.identity for term in changed]
     values = parameter_values(findings)
-    if findings.survey:
+    if findings.assessment:
         one_of(name, values, "The part")
     elif equation is not None:
         one_of(equation, model.equations, "equation")

@@ -12,7 +12,7 @@ from scipy.special import expit, logsumexp
 from .._candidates import Term
 from .._errors import Caveat
 from .._findings import Findings, schema
-from .._findings.survey import Survey
+from .._findings.assessment import Assessment
 from .._storage import archived
 from .times import At
 
@@ -31,9 +31,14 @@ class Brief(NamedTuple):
     caveats: tuple[Caveat, ...]
 
     @classmethod
-    def of_survey(cls, survey: Survey, caveats: tuple[Caveat, ...]) -> "Brief":
+    def of_assessment(cls, assessment: Assessment, caveats: tuple[Caveat, ...]) -> "Brief":
         return cls(
-            survey.as_terms, survey.gram, survey.moment, survey.selected, survey.pip, caveats
+            assessment.as_terms,
+            assessment.gram,
+            assessment.moment,
+            assessment.selected,
+            assessment.pip,
+            caveats,
         )
 
 
@@ -44,8 +49,8 @@ class Likelihood:
     """
 
     def __init__(self, findings: Findings | Brief, verdict: str) -> None:
-        if isinstance(findings, Findings) and findings.survey:
-            findings = Brief.of_survey(findings.survey, findings.caveats)
+        if isinstance(findings, Findings) and findings.assessment:
+            findings = Brief.of_assessment(findings.assessment, findings.caveats)
         self.findings, self.explained = findings, verdict != "unexplained"
 
     @functools.cached_property

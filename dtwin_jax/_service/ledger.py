@@ -22,7 +22,7 @@ import filelock
 from .._atomic import check_writable, write_atomically
 from .._errors import Caveat, InputError, one_of
 from .._findings import Findings, schema
-from .._findings.survey import Survey
+from .._findings.assessment import Assessment
 from .._findings.verdict import VERDICTS, verdict_by_chance
 from .._model import Model, tables_of
 from .._storage import HEADER, RESTORE, Format, part_of, read_archive
@@ -133,12 +133,12 @@ class _Stored:
     def _brief(self) -> Brief | Findings:
         data, keys = self.archive(), [*Brief._fields, "unknowns"]
         content = (
-            part_of(data, schema.TWIN, [*keys, "survey"]) or part_of(data, _TWIN_2, keys) or {}
+            part_of(data, schema.TWIN, [*keys, "assessment"]) or part_of(data, _TWIN_2, keys) or {}
         )
         try:
             caveats = tuple(Caveat(**row) for row in content["caveats"])
-            if content.get("survey"):
-                return Brief.of_survey(Survey.unpacked(content["survey"]), caveats)
+            if content.get("assessment"):
+                return Brief.of_assessment(Assessment.unpacked(content["assessment"]), caveats)
             terms = self.origin.terms(content)
             arrays = [content[key] for key in Brief._fields[1:-1]]
             if [array.shape for array in arrays] == [2 * (len(terms),), *3 * [(len(terms),)]]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import Caveat
-from .._findings import Findings, surveying
+from .._findings import Findings, parts_printout
 from .._findings.meaning import Move, plus_minus
 from .._findings.printout import as_dict as twin_as_dict
 from .._findings.printout import one_line, page_of, table, warning_lines
@@ -69,8 +69,11 @@ def statements(history: Timeline) -> list[str]:
 
 
 def _perturbation(found: Findings) -> str:
-    if found.survey:
-        text, count = "; ".join(surveying.statements(found.survey)), len(found.survey.parameters)
+    if found.assessment:
+        text, count = (
+            "; ".join(parts_printout.statements(found.assessment)),
+            len(found.assessment.parameters),
+        )
         return text if len(text) <= 60 else f"{count} part{'s' * (count > 1)}"
     text = one_line(found, found.coefficients)
     return text if len(text) <= 60 else f"{found.selected.sum()} terms"

@@ -95,7 +95,7 @@ class Monitor:
                 f"A Monitor needs a Twin, not {type(twin).__name__}. Make one with update, from a "
                 "record of the healthy system."
             )
-        if found.survey:
+        if found.assessment:
             raise InputError(
                 'A Monitor needs a twin of the filter. Update with method="filter", or follow '
                 "a structure with track."

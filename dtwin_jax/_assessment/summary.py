@@ -1,24 +1,24 @@
-"""A fit and its draws as a survey, with each change as a share of its part."""
+"""A fit and its draws as an assessment, with each change as a share of its part."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._findings.assessment import Assessment
 from .._findings.pooled import point_estimate
-from .._findings.survey import Survey
 from .._formulations.spectral import SLAB, Settled, SpectralTask
 from .._formulations.spectral.changes import ALL_STIFFNESS, Changes
 from .._formulations.spectral.task import kept_records
 from . import estimates, parts
 
 
-def survey_of(
+def assessment_of(
     task: SpectralTask,
     fit: Settled,
     draws: Float[np.ndarray, "draw column"],
     covariance: Float[np.ndarray, "modal modal"],
-) -> Survey:
+) -> Assessment:
     changes, own, setting = fit.stage.changes, task.structure.parts, fit.stage.setting
     values, count = point_estimate(draws), len(changes.names)
     held = values != 0  # with the sensors' drifts, which follow the changes
@@ -38,7 +38,7 @@ def survey_of(
     ]
     listed = _listed(changes, selected, uneven)
     frequency, measured, fitted = estimates.spectra(fit)
-    return Survey(
+    return Assessment(
         names=list(changes.names),
         members=changes.members,
         spans=[None if part.span is None else list(part.span) for part in own] + [None] * families,

@@ -4,34 +4,38 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._findings import Z95
-from .._findings.survey import Survey
+from .._findings.assessment import Assessment
 from .style import BLUE, GREY, ORANGE, legend, panels, plain
 
 _MOST_LABELS = 40
 _MOST_SPECTRA = 16
 
 
-def parts_figure(survey: Survey) -> Figure:
+def parts_figure(assessment: Assessment) -> Figure:
     """The regions of a field stand at their places, and other parts side by side in their order."""
-    own = [k for k, members in enumerate(survey.members) if members == [k] and survey.nominal[k]]
+    own = [
+        k
+        for k, members in enumerate(assessment.members)
+        if members == [k] and assessment.nominal[k]
+    ]
     families: dict[str, list[int]] = {}
     for part in own:
         families.setdefault(
-            survey.names[part].partition("[")[0] * bool(survey.spans[part]), []
+            assessment.names[part].partition("[")[0] * bool(assessment.spans[part]), []
         ).append(part)
     figure, axes = panels(2 * len(families), height=1.7)
     for (family, parts), (upper, lower) in zip(families.items(), axes.reshape(-1, 2), strict=True):
-        left, right = np.transpose([survey.spans[k] or (n, n + 1) for n, k in enumerate(parts)])
-        middle, width, chance = (left + right) / 2, right - left, survey.pip[parts]
-        colours = np.where(survey.selected[parts], ORANGE, BLUE)
+        left, right = np.transpose([assessment.spans[k] or (n, n + 1) for n, k in enumerate(parts)])
+        middle, width, chance = (left + right) / 2, right - left, assessment.pip[parts]
+        colours = np.where(assessment.selected[parts], ORANGE, BLUE)
         upper.bar(middle, 1.0, width, color="#f4f5f7", edgecolor=GREY, linewidth=0.5)
         upper.bar(middle, chance, width, color=colours, edgecolor=GREY, linewidth=0.5)
         upper.set(ylim=(0, 1), ylabel="probability")
         upper.set_title(plain(f"{family} by region" if family else "Parts"), loc="left")
-        limits = 100 * survey.detectable[parts]
+        limits = 100 * assessment.detectable[parts]
         lower.bar(middle, -limits, width, color=GREY, alpha=0.25, label="too small to be seen")
-        shown = survey.selected[parts] | (chance >= 0.05)
-        mean, sd = 100 * survey.mean[parts][shown], 100 * survey.sd[parts][shown]
+        shown = assessment.selected[parts] | (chance >= 0.05)
+        mean, sd = 100 * assessment.mean[parts][shown], 100 * assessment.sd[parts][shown]
         lower.errorbar(
             middle[shown], mean, Z95 * sd, fmt="o", color=ORANGE, label="change, if it occurred"
         )
@@ -43,7 +47,7 @@ def parts_figure(survey: Survey) -> Figure:
             each.grid(False, axis="x")
         if not family:
             stride = -(-len(parts) // _MOST_LABELS)
-            labels = [plain(survey.names[part]) for part in parts[::stride]]
+            labels = [plain(assessment.names[part]) for part in parts[::stride]]
             upper.set_xticks([])
             lower.set_xticks(
                 middle[::stride], labels, rotation=90 * (len(parts) > 8), fontsize="small"
@@ -51,24 +55,28 @@ def parts_figure(survey: Survey) -> Figure:
     return figure
 
 
-def spectra_figure(survey: Survey) -> Figure:
-    channels = survey.channels[:_MOST_SPECTRA]
+def spectra_figure(assessment: Assessment) -> Figure:
+    channels = assessment.channels[:_MOST_SPECTRA]
     columns = min(len(channels), 2)
     figure, axes = panels(-(-len(channels) // columns), columns, height=1.9, sharex=True)
     for sensor, (name, own) in enumerate(zip(channels, axes.flat, strict=False)):
         own.semilogy(
-            survey.frequency,
-            survey.measured[:, sensor],
+            assessment.frequency,
+            assessment.measured[:, sensor],
             ".",
             color=GREY,
             markersize=3,
             label="measured",
         )
         own.semilogy(
-            survey.frequency, survey.fitted[:, sensor], color=BLUE, linewidth=1.2, label="fitted"
+            assessment.frequency,
+            assessment.fitted[:, sensor],
+            color=BLUE,
+            linewidth=1.2,
+            label="fitted",
         )
         own.set_ylabel(plain(f"{name}, density"))
-        if survey.modes and "damping" not in survey.modes[0]:
+        if assessment.modes and "damping" not in assessment.modes[0]:
             own.set_xscale("log")
     for own in axes.flat[len(channels) :]:
         own.set_visible(False)

@@ -1,4 +1,4 @@
 """The spectral method as a whole: when it suits, and from records to findings."""
 
 from .choice import SPECTRAL, checked_task, chosen
-from .run import surveyed
+from .run import assessed

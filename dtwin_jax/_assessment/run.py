@@ -20,7 +20,7 @@ _SUCCESSES, _FAILURES_PER_COLUMN = 2.0, 2.0
 _LOSSES = 0.9  # of the changes in service; cracks, corrosion and loose joints all soften
 
 
-def surveyed(
+def assessed(
     task: SpectralTask, sample: Sampler, seed: int, progress: Callable[[str], None]
 ) -> Findings:
     caveats = [*task.caveats]

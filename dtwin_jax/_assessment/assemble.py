@@ -11,7 +11,7 @@ from .._formulations.spectral import Settled, SpectralTask
 from .._surroundings import Colour
 from . import estimates
 from .equations import motion, terms_of
-from .summary import survey_of
+from .summary import assessment_of
 from .verdict import judged
 
 _REACH = 4.0  # root mean squares, about the largest value of a long random record
@@ -30,11 +30,11 @@ def assemble(
         float(draws[:, :count].any(axis=1).mean()),
         estimates.modal_covariance(fit),
     )
-    survey = survey_of(task, fit, draws, covariance)
-    verdict, advice, doubts, has_sizes = judged(task, fit, survey, changed)
+    assessment = assessment_of(task, fit, draws, covariance)
+    verdict, advice, doubts, has_sizes = judged(task, fit, assessment, changed)
     if not has_sizes:
-        survey = dataclasses.replace(
-            survey, selected=np.zeros_like(survey.selected), parameters={}, groups=[]
+        assessment = dataclasses.replace(
+            assessment, selected=np.zeros_like(assessment.selected), parameters={}, groups=[]
         )
     model, series, last = task.model, task.recordings[-1].series, fit.stage.setting.visits[-1]
     terms, values, term_draws, fastest = terms_of(task, fit, seed)
@@ -88,5 +88,5 @@ def assemble(
         final_covariance=np.diag(sizes**2),
         caveats=(*caveats, *doubts),
         as_built=estimates.as_built(task, fit) if fit.stage.setting.has_baseline else None,
-        survey=survey,
+        assessment=assessment,
     )

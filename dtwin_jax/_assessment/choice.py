@@ -41,7 +41,7 @@ def chosen(
 ) -> tuple[str, Any, Any]:
     """The method, and the records and the baseline, as read if they had to be."""
     if (base := findings_of(baseline)) is not None:
-        return SPECTRAL if base.survey else "filter", records, baseline
+        return SPECTRAL if base.assessment else "filter", records, baseline
     if not _may_suit(model, options):
         return "filter", records, baseline
     if structure_of(model) or "spectral" in tables_of(model):
@@ -76,10 +76,12 @@ def checked_task(
     if (base := findings_of(baseline)) is None:
         return spectral_task(model, listed(records), listed(baseline), [], rate)
     if not (
-        base.survey and base.survey.records and physics_of(model).same_as(physics_of(base.nominal))
+        base.assessment
+        and base.assessment.records
+        and physics_of(model).same_as(physics_of(base.nominal))
     ):
         raise InputError(
             "The baseline's twin was made with another model, method or baseline. Give the "
             "baseline's records instead."
         )
-    return spectral_task(model, listed(records), [], base.survey.records, rate)
+    return spectral_task(model, listed(records), [], base.assessment.records, rate)

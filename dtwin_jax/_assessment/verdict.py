@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import Caveat
-from .._findings.survey import Survey
+from .._findings.assessment import Assessment
 from .._formulations.spectral import Settled, SpectralTask
 from .._formulations.spectral.bands import Bands
 from .._formulations.spectral.misfit import is_silent, stray_bands
@@ -28,18 +28,18 @@ class Judgement(NamedTuple):
     has_sizes: bool  # whether any may be claimed
 
 
-def judged(task: SpectralTask, fit: Settled, survey: Survey, changed: float) -> Judgement:
+def judged(task: SpectralTask, fit: Settled, assessment: Assessment, changed: float) -> Judgement:
     caveats: list[Caveat] = []
-    sizes = np.where(survey.selected, survey.mean, 0.0)
+    sizes = np.where(assessment.selected, assessment.mean, 0.0)
     stiff = [k for k, part in enumerate(task.structure.parts) if part.is_stiffness]
-    is_blind = np.median(survey.detectable[stiff]) > _BLIND
-    is_sure = changed >= _SURE and survey.selected.any()
+    is_blind = np.median(assessment.detectable[stiff]) > _BLIND
+    is_sure = changed >= _SURE and assessment.selected.any()
     # Sums of squares, in which what remains of the modes is about their degrees of freedom.
-    explained, remains = sizes @ survey.gram @ sizes, fit.misfit.freedom
+    explained, remains = sizes @ assessment.gram @ sizes, fit.misfit.freedom
     strays, shift = _strays(task, fit, caveats), _new_nonlinearity(task, fit, caveats)
     silent = any(is_silent(fit.stage, fit.point, number) for number in range(len(task.recordings)))
     has_baseline = fit.stage.setting.has_baseline
-    if not has_baseline and np.sum(survey.selected) >= _MANY:
+    if not has_baseline and np.sum(assessment.selected) >= _MANY:
         message = (
             "Many parts differ from the model, as in most structures from the day they were built. "
             "To find damage, give a record of the sound structure as the baseline."

@@ -37,7 +37,7 @@ class Group(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
+class Assessment:
     """A change is that of one part, or of a family of parts. It counts in its `unit`.
 
     That is the part's value as it was built, or for a new term, whose value was 0, a typical size.
@@ -74,7 +74,7 @@ class Survey:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @classmethod
-    def unpacked(cls, content: Mapping[str, Any]) -> "Survey":
+    def unpacked(cls, content: Mapping[str, Any]) -> "Assessment":
         found = cls(**{**content, "groups": [Group(*group) for group in content["groups"]]})
         sizes = {"change": len(found.names), "sensor": len(found.channels)}
         for key, axes in _ARRAYS.items():

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._findings import Z95
-from .._findings.survey import Group
+from .._findings.assessment import Group
 from .._formulations.common import Part
 from .._formulations.spectral import SLAB
 from .._formulations.spectral.changes import Changes
