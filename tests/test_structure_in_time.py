@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, linalg, signal, sparse
 
 import dtwin_jax as dt
-from dtwin_jax._model import tables_of
+from dtwin_jax._model import physics_of, tables_of
 
 ROWS, CUBIC = 6, 1e6
 DRIFTS = np.eye(ROWS) - np.eye(ROWS, k=-1)
@@ -55,8 +55,10 @@ def test_a_local_spring_is_found_at_its_point_and_forecast():
     assert local[0].mean == pytest.approx(-CUBIC, rel=0.1)
 
     peak, load = np.abs(true_motion(forces[1])[3]).max(), dt.Record(TIME, {"u": forces[1]})
-    chances = [
-        dt.failure_probability(twin, f"abs(x4) > {peak * k}", load=load).probability
-        for k in (0.9, 1.1)
-    ]
-    assert chances[0] > 0.95 and chances[1] < 0.05
+    result = dt.failure_probability(twin, f"abs(x4) > {0.97 * peak}", load=load, samples=200)
+    assert result.probability > 0.95
+    forecast = twin.predict(TIME, {"u": forces[1]}, draws=20)
+    weights = physics_of(model).modal.site("x4")
+    assert np.abs(
+        weights @ [forecast.mean[name] for name in model.equations]
+    ).max() == pytest.approx(peak, rel=0.03)

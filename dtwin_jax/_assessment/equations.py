@@ -44,6 +44,7 @@ class Equations:
         self.truncated = structure.points is not None
         basis = modal.shapes if modal and self.truncated else np.eye(structure.size)
         self.size = basis.shape[1]
+        self.true_modes = modal.true_modes if modal and self.truncated else self.size
 
         def square(matrix: Any) -> np.ndarray:
             return np.zeros((self.size,) * 2) if matrix is None else basis.T @ (matrix @ basis)
@@ -88,7 +89,7 @@ class Equations:
         squares, shapes = linalg.eigh(stiffness, mass)
         viscous, pushes = np.diag(shapes.T @ self.damping @ shapes).copy(), mass @ shapes
         known, found = optimize.linear_sum_assignment(
-            np.log(np.outer(squares, 1 / state.squares)) ** 2
+            np.log(np.outer(squares[: self.true_modes], 1 / state.squares)) ** 2
         )
         viscous[known] = (2 * state.ratios * np.sqrt(state.squares))[found]
         if self.truncated:  # its few modes cannot bend at a weak spot, and are too stiff

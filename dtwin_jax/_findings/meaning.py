@@ -53,6 +53,8 @@ def number(value: float, digits: int = 4) -> str:
 
 def label(model: Model, term: Term) -> str:
     """The term's name, and where it acts if there is a choice."""
+    if (modal := physics_of(model).modal) and term.meaning and term.place in modal.sites:
+        return f"{term.meaning} at {term.place}"
     return term.name if len(model.equations) == 1 else f"{term.name} in {', '.join(term.equations)}"
 
 

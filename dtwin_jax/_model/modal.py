@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from .._errors import InputError, whole_number
 from .._structure import Point, Structure, lowest_modes
+from .._structure.reduction import with_residual_modes
 from .._structure.table import combination, structure_of_table
 from .._terms import normalise, primed, show_sum, symbol
 
@@ -23,11 +24,15 @@ _USUAL_MODES = 6
 
 @dataclass(frozen=True, eq=False)
 class Modal:
-    """`q1, q2, ...` are the amplitudes of the lowest modes, whose shapes have unit mass."""
+    """`q1, q2, ...` are the amplitudes of the lowest modes, whose shapes have unit mass.
+
+    The last ones stand for all higher modes, as far as forces at the inputs and sites bend them.
+    """
 
     structure: Structure
     squares: Float[np.ndarray, " mode"]
     shapes: Float[np.ndarray, "row mode"]
+    true_modes: int
     sites: tuple[str, ...]  # where a local element may act
     digest: str
 
@@ -119,15 +124,12 @@ def _modal(text: str) -> Modal:
             field_of_tables(tables["fields"], table, parameters, inputs), inputs
         )
     structure = structure.at(values)
-    squares, shapes = lowest_modes(structure)
-    count = whole_number(
-        settings.get("modes", min(_USUAL_MODES, len(squares))), "modes", 1, len(squares)
-    )
-    texts = settings.get("points", [])
-    if not isinstance(texts, list):
-        raise InputError(f'points must be a list, as ["x21", "x8 - x7"], not {texts!r}.')
-    digest = hashlib.sha256(text.encode()).hexdigest()
-    modal = Modal(structure, squares[:count], shapes[:, :count], tuple(map(str, texts)), digest)
-    for site in modal.sites:
-        modal.site(site)
-    return modal
+    known = len(lowest_modes(structure)[0])
+    count = whole_number(settings.get("modes", min(_USUAL_MODES, known)), "modes", 1, known)
+    sites = settings.get("points", [])
+    if not isinstance(sites, list):
+        raise InputError(f'points must be a list, as ["x21", "x8 - x7"], not {sites!r}.')
+    assert structure.points is not None
+    pushes = [combination(site, structure.points, "The point") for site in sites]
+    modes = with_residual_modes(structure, count, np.column_stack([structure.forces, *pushes]))
+    return Modal(structure, *modes, count, tuple(sites), hashlib.sha256(text.encode()).hexdigest())

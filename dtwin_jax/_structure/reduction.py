@@ -88,9 +88,7 @@ def reduced(structure: Structure, count: int) -> Reduced:
     if basis.shape[1] < structure.size:
         factor = factorised(structure.stiffness)
         affordable = min(int((_MOST_ENTRIES / len(structure.parts)) ** 0.5), _MOST_VECTORS)
-        forces = structure.forces / np.sqrt(
-            np.sum(structure.forces * factor.solve(structure.forces), 0)
-        )
+        forces = _of_unit_energy(factor, structure.forces)
         for loads in (
             forces,
             _part_loads(structure, basis[:, :count], squares[:count], affordable),
@@ -108,6 +106,27 @@ def reduced(structure: Structure, count: int) -> Reduced:
         _shares([part.stiffness for part in parts], basis),
         np.array([basis.T @ (nothing if p.forces is None else p.forces) for p in parts]),
     )
+
+
+def with_residual_modes(
+    structure: Structure, count: int, loads: Float[np.ndarray, "row load"]
+) -> tuple[Float[np.ndarray, " mode"], Float[np.ndarray, "row mode"]]:
+    """The lowest modes, and after them as many as make the static response to `loads` exact."""
+    squares, shapes = (each[..., :count] for each in lowest_modes(structure))
+    if not loads.size:
+        return squares, shapes
+    factor = factorised(structure.stiffness)
+    loads = _of_unit_energy(factor, loads)
+    statics = _static_responses(structure, factor, shapes / np.sqrt(squares), loads)
+    inverses, directions = np.linalg.eigh(statics.T @ (structure.mass @ statics))
+    kept = np.flatnonzero(inverses > 1e-14 / squares[0])[::-1]
+    residual = statics @ directions[:, kept] / np.sqrt(inverses[kept])
+    residual *= np.where(np.sum(loads.T @ residual, axis=0) < 0, -1, 1)
+    return np.concatenate([squares, 1 / inverses[kept]]), np.hstack([shapes, residual])
+
+
+def _of_unit_energy(factor: Any, loads: np.ndarray) -> Float[np.ndarray, "row load"]:
+    return loads / np.sqrt(np.maximum(np.sum(loads * factor.solve(loads), axis=0), 1e-300))
 
 
 def _part_loads(

@@ -16,8 +16,8 @@ CASES: dict[str, tuple[Callable[[], Vibrating | Rod], int, list[tuple[float, ...
     "beam from matrices": (lambda: girder(False), 20, [(), (0.1,)]),
     "beam as a field": (lambda: girder(True), 20, [(), (0.1,)]),
     "cable": (cable, 10, [(), (0.1,), (0.2,)]),
-    "rod": (Rod, 5, [(), (0.2,)]),
-    "plate": (slab, 2, [(), (0.1,)]),
+    "rod": (Rod, 3, [(), (0.2,)]),
+    "plate": (slab, 1, [(), (0.1,)]),
 }
 
 
