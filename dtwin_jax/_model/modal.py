@@ -102,9 +102,13 @@ def modal_of(
     if set(given) not in ({"structure"}, {"fields", "domain"}):
         raise InputError("Give either [structure], or both [fields] and [domain].")
     try:
-        return _modal(json.dumps([given, parameters, inputs]))
-    except (TypeError, AttributeError):
-        raise InputError(f"[{min(given)}] holds a value that a model file cannot.") from None
+        text = json.dumps([{key: dict(table) for key, table in given.items()}, parameters, inputs])
+    except (TypeError, ValueError):
+        raise InputError(
+            f"[{min(given)}] must be a table of texts, numbers and lists. For arrays, use "
+            "Model.from_matrices."
+        ) from None
+    return _modal(text)
 
 
 @functools.lru_cache(maxsize=4)  # each twin of a history holds the same model
@@ -120,6 +124,10 @@ def _modal(text: str) -> Modal:
         from .._structure.field import field_of_tables
 
         values = table.pop("values", {})
+        if not (
+            isinstance(values, dict) and all(isinstance(v, int | float) for v in values.values())
+        ):
+            raise InputError('[domain.values] must give numbers to parts, as "EI[7]" = 1.8e10.')
         structure = structure_of_field(
             field_of_tables(tables["fields"], table, parameters, inputs), inputs
         )
