@@ -93,7 +93,7 @@ class HighPass(Correction):
 
         def steady(samples: np.ndarray) -> np.ndarray:
             """What the filter takes, roughly as if it had been running before the record."""
-            taken = signal.lfilter(*lost, samples)
+            taken = np.asarray(signal.lfilter(*lost, samples))
             return taken - ringing @ _fit(ringing, taken)
 
         run, offset, missed = np.zeros(len(stretch.time)), stretch.read(channel).mean(), 1.0
@@ -127,7 +127,7 @@ def _fit(design: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 def free_responses(stretch: Stretch, poles: np.ndarray) -> Float[np.ndarray, "sample pole"]:
     waves = np.exp(np.outer(stretch.time - stretch.time[0], poles))
-    return waves.real + waves.imag
+    return np.real(waves) + np.imag(waves)
 
 
 def without_start(

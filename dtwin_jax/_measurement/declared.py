@@ -86,11 +86,15 @@ def _numbers(values: Collection[Any], least: float = -math.inf) -> bool:
     )
 
 
+def _listed(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, (list, tuple)) else (value,)
+
+
 def _checked(kind: str, value: Any, where: str, forms: Mapping[str, str]) -> Any:
     """A filter becomes (corner, order), limits (lower, upper), and frequencies a tuple."""
-    listed = tuple(value) if isinstance(value, (list, tuple)) else (value,)
     if isinstance(value, bool):
         return value
+    listed = _listed(value)
     if kind in ("gain", "delay", "drift") and _numbers([value]) and (kind, value) != ("gain", -1):
         return float(value) or False
     if kind == "wrap" and _numbers([value], 0):

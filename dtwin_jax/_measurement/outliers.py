@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg, ndimage, signal
+from scipy import ndimage, signal
 
 from .._surroundings import Fault, Load
 from .channels import SHORTEST, Channel, Stretch, filled
@@ -119,7 +119,7 @@ def _interpolated(samples: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarr
         for group in np.split(holes, np.flatnonzero(np.diff(holes) > _MEMORY) + 1):
             for own in np.array_split(group, -(-len(group) // 200)):
                 apart = np.abs(own[:, None] - own[None]).clip(max=_MEMORY + 1)
-                inverse = linalg.pinvh(np.append(weights[_MEMORY:], 0.0)[apart])
+                inverse = np.linalg.pinv(np.append(weights[_MEMORY:], 0.0)[apart], hermitian=True)
                 result[own], variance[own] = -inverse @ pull[own], scatter * np.diag(inverse)
     return result + mean, variance
 

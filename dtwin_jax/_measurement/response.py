@@ -97,18 +97,18 @@ class Response(Correction):
                 corner, order = self.known_filter
                 total += _butterworth(frequency / (2 * np.pi * corner), order)
             total *= passband(channel, step, frequency)
-            return total.real.clip(-_MOST_BOOST, _MOST_BOOST) + 1j * total.imag
+            return np.real(total).clip(-_MOST_BOOST, _MOST_BOOST) + 1j * np.imag(total)
 
         def phase(frequency: np.ndarray) -> np.ndarray:
             # A lone sensor's noise, shifted, would pass for evidence of the shift.
-            return 1j * logarithm(frequency, values * (self.source is None)).imag
+            return 1j * np.imag(logarithm(frequency, values * (self.source is None)))
 
         if channel.role == "inputs":
             return stretch.mapped(channel, _filter(step, lambda f: np.exp(-logarithm(f))))
         stretch = stretch.mapped(channel, _filter(step, lambda f: np.exp(-phase(f))))
         seen, rows = stretch.seen[:, channel.index], np.arange(count) + whole
         if self.margin:  # a filled hole spills into its neighbours
-            seen = np.asarray(ndimage.binary_erosion(seen, border_value=1))
+            seen = np.asarray(ndimage.binary_erosion(seen, border_value=1), bool)
         inside = (rows >= self.margin) & (rows < count - self.margin)
         rows = rows.clip(0, count - 1)
         seen = seen[rows] & inside
@@ -164,7 +164,7 @@ class Response(Correction):
         misfits = []
         for order in _ORDERS:
             filters = apart_from_delay(_butterworth(middles[None] / corners[:, None], order))
-            misfits.append((abs(filters) ** 2).sum(1) - 2 * (fitted @ filters.conj().T).real)
+            misfits.append((abs(filters) ** 2).sum(1) - 2 * np.real(fitted @ filters.conj().T))
         means = [float(misfit.min(axis=1).mean()) for misfit in misfits]
         best = int(np.argmin(means))
         return means[best], _ORDERS[best], corners[misfits[best].argmin(axis=1)]

@@ -42,7 +42,7 @@ def adequacy_caveats(
     priors = setting.priors._replace(precision=precision)
     wider = select(widened, Constraints.of(columns, usable), priors)
     probed = slice(count, count + len(probes))
-    suspects = {probes[index][1] for index in np.flatnonzero(wider.best.active[probed])}
+    suspects = {probes[index][1] for index in np.flatnonzero(wider.best.active[probed]).tolist()}
     if wider.best.score < selection.best.score * selection.variance / wider.variance + 1:
         suspects = set()
     active = np.insert(selection.best.active, count, np.zeros(len(probes), bool))

@@ -11,9 +11,11 @@ from ..._kalman.noise import noise_of
 from ..._loops import put
 from ..._measurement import Chain, Correction
 from ..._measurement.alignment import realignments, under_feedback, unfelt
+from ..._measurement.modes import Mode, Tail
 from ..._measurement.offers import Errors, Offers
 from ..task import Task
 from ..whiteness import colour_gain, coloured
+from .adequacy import patchwork
 from .colour import Hidden
 from .moves import LOST_TRACK, with_input_shape, with_levels
 from .rounds import MOST_ROUNDS, RIVALS, origins_and_diffusion, settle, staged, started
@@ -21,8 +23,8 @@ from .setting import SHAPE_NAMES, Setting, State, prepared
 
 _EPOCH = 4  # rounds between looks at the errors
 _PATIENCE = 16  # rounds before another start is tried
+_STRONG = 0.04  # log-likelihood per sample: errors 4% smaller
 _VERY_CLEAN, _AMPLE = 0.005, 0.03  # shares of the signal: in one step, and in a free run
-_EVEN = 10.0  # in log-likelihood: about the price of one column
 _TRIAL = 8  # rounds that a rival gets
 _TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
 _SHAPE_ODDS = 3.0  # in log-likelihood, for the shape that the spectrum suggests
@@ -167,29 +169,15 @@ def _settled(fit: Fit, rounds: int) -> Fit:
 
 def _explored(fit: Fit, rounds: int) -> Fit:
     """Rounds, with a look at the errors after every few."""
-    before = None
     for _ in range(math.ceil(rounds / _EPOCH)):
         last = max(fit.state.count, 0) + _EPOCH
         fit = fit if fit.state.settled else _settled(fit, _EPOCH)
-        if before and not fit.state.settled and _circles(before, fit):
-            fit = fit._replace(state=fit.state._replace(settled=np.True_))
         stopped = bool(fit.state.settled or fit.state.count < last)
         wider = _revised(fit, stopped)
         if wider is None and stopped:
             return fit
-        before, fit = (None, wider) if wider else (fit, fit)
+        fit = wider or fit
     return fit if fit.state.selection is not None else _settled(fit, 1)
-
-
-def _circles(before: Fit, after: Fit) -> bool:
-    """Whether the rounds only trade flaws of equal merit, and leave the physics as it is."""
-    old, new = before.state.selection, after.state.selection
-    physical = new.constraints.physical
-    if (old.best.active != new.best.active)[physical].any():
-        return False
-    moved = (new.best.coefficients - old.best.coefficients)[physical & new.best.active]
-    errors = np.diag(new.problem.gram)[physical & new.best.active] / new.variance
-    return abs(_lead(after, before)) < _EVEN and bool((moved**2 * errors < 1).all())
 
 
 def _finished(fit: Fit) -> Fit:
@@ -237,6 +225,15 @@ def _revised(fit: Fit, settled: bool) -> Fit | None:
     corrections = fit.offers.revised(fit.chain, errors, suggest=not fit.ample)
     waiting = [each for each in fit.offers.repairs if each not in corrections and not fit.ample]
     corrections += [each for each in waiting if unfelt(each, fit.chain, fitted, whitened)]
+    if any(isinstance(each, Mode) and each not in fit.chain.corrections for each in corrections):
+        # Filters and tails will have stood in for it.
+        shaping = [
+            column.kind == "low_pass" or column.kind == Tail.kind and column.late
+            for column in fit.chain.columns
+        ]
+        chain = fit.chain.at(np.where(shaping, 0.0, fit.chain.coefficients))
+        state = fit.state._replace(fitted=fit.state.fitted.replace(data=chain), near=np.False_)
+        fit = fit._replace(state=state)
     return None if corrections == list(fit.chain.corrections) else _rebuilt(fit, corrections)
 
 
@@ -277,19 +274,27 @@ def _with_first_shape(fit: Fit) -> Fit:
 
 def _with_colour(white: Fit) -> Fit:
     """Loads of the first order, and then of the second, each if it pays for its parameters."""
-    best, variance = white, white.state.selection.variance
+    best, variance, count = (
+        white,
+        white.state.selection.variance,
+        white.state.selection.problem.count,
+    )
+    # Any real machine's errors have some colour. Beside a patchwork, only a strong one matters.
+    least = _STRONG * count * patchwork(white.setting, white.state.selection).any()
     for order in (1, 2) if white.task.declared.loads.get("coloured", True) else ():
         hidden = Hidden.of(white.task, white.setting, white.state, order)
         if hidden is None or white.ample:
             break
-        toll = hidden.toll(white.state.selection.problem.count)
-        if colour_gain(best.state.selection.innovations) < toll * variance / 2:
+        toll = hidden.toll(count)
+        if colour_gain(best.state.selection.innovations) < max(toll * variance / 2, least):
             break
         white.task.progress("trying coloured loads")
         if (rival := _rebuilt(_with_first_shape(white), white.chain.corrections, hidden)) is None:
             continue
         rival = _explored(rival, _EPOCH)
-        if _lead(rival, white) < 0:
+        if _lead(rival, white) < least / variance:
+            if least:
+                break
             continue
         rival = _explored(rival, _PATIENCE)
         if _lead(rival, white) - toll > best.lead:
