@@ -124,6 +124,23 @@ def test_two_losses_one_of_them_large(baseline):
     )
 
 
+def test_a_load_from_three_points_is_no_damage():
+    def record(visit, floors):
+        rng, modes = (
+            np.random.default_rng(visit),
+            TOWER.modes(state(list(TOWER.parts), 0, visit, {})),
+        )
+        rate = 2j * np.pi * np.fft.rfftfreq(len(TIME), 1 / 50)[:, None]
+        forces = np.fft.rfft(rng.normal(size=(len(TIME), 3)), axis=0) @ modes.shapes[floors]
+        modal = forces * rate**2 / (modes.natural**2 + 0.02 * modes.natural * rate + rate**2)
+        motion = np.fft.irfft(modal @ modes.shapes[1::2].T, axis=0)
+        motion += rng.normal(0, 0.03 * motion.std(), motion.shape)
+        return dt.Record(TIME, dict(zip(TOWER.sensors, motion.T, strict=True)))
+
+    found = dt.update(TOWER.model, record(1, [0, 4, 6]), baseline=record(0, [2, 3, 7]))
+    assert found.verdict == "unchanged" and "widened 1.0 times" in str(found)
+
+
 def test_flaws_of_the_measurement_are_no_damage(baseline, damaged):
     rng = np.random.default_rng(0)
 

@@ -18,6 +18,7 @@ _LEFT_OVER = 0.25  # what remains in the modes, against what the named changes e
 _NOTABLE = 0.01  # remainder of shapes and eigenvalues, about that of a 10% loss in one part of 20
 _BEYOND_DOUBT = 50.0  # seven standard errors, which a smaller remainder cannot mimic
 _BLIND = 0.5  # the loss that a record must be able to show in most parts, to clear them
+_POOR = 2.0  # dispersion, beyond which a patchwork of changes more likely mends the fit
 _MANY = 5  # changed parts, which are more likely errors of the drawings than damage
 
 
@@ -72,6 +73,8 @@ def judged(task: SpectralTask, fit: Settled, assessment: Assessment, changed: fl
         remains > _LEFT_OVER * explained or is_blind or not fit.is_stable
     ):
         advice = f"The modes differ in a way that no part explains. {remedy}"
+    elif assessment.selected.sum() >= _MANY and assessment.dispersion > _POOR:
+        advice = f"It takes many changes to fit the spectra even poorly. {remedy}"
     elif not is_sure and any(strays[False]) and not any(strays[True]):
         advice = (
             "The record has a resonance that the model lacks. Add it to the model, give a baseline "

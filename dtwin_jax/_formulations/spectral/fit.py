@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from .bands import Bands
 from .changes import Changes
-from .likelihood import LOAD_SHAPES, Fit, Modal, fit_of, information_of
+from .likelihood import Fit, Modal, fit_of, information_of
 from .modes import Modes
 from .setting import Setting
 from .unknowns import Unknowns, driven_places, flattened
@@ -153,7 +153,7 @@ def modal_information(stage: Stage, point: Point) -> Information:
         sums = [information_of(modal, stage.setting.sensing, block) for block in blocks]
         information, bending = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
         strengths, directions = linalg.eigh(bending)
-        for shape in stage.unknowns.places.forces.T[:LOAD_SHAPES]:
+        for shape in stage.unknowns.places.forces.T[: modal.patterns]:
             information[np.ix_(shape, shape)] += directions * strengths.clip(0) @ directions.T
         results.append(information)
     return results

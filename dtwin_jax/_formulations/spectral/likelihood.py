@@ -15,7 +15,6 @@ from jaxtyping import Array, Complex, Float
 
 from .bands import NODE_WEIGHTS, Bands
 
-LOAD_SHAPES = 2  # patterns in which the unmeasured load acts on all modes at once
 # No sensor is trusted beyond 0.1% of its reading, which is the error of a band's three nodes.
 _LEAST_NOISE = 1e-6
 _FEW_SENSORS = 7  # up to which it is faster to form the rows of the regression
@@ -43,6 +42,11 @@ class Modal(NamedTuple):
     colour: Float[Any, " knot"]  # of the load
     noise_colour: Float[Any, " knot"]
 
+    @property
+    def patterns(self) -> int:
+        """How many shapes the load has, each of which acts on all modes at once."""
+        return self.forces.shape[1] - len(self.filters)
+
 
 class Sensing(NamedTuple):
     """What is known exactly."""
@@ -58,7 +62,8 @@ class _Response(NamedTuple):
     friction: Complex[Array, "band node mode"]  # the damping's part of 1/receptance
     modal: Complex[Array, "band node sensor mode"]  # to a unit force on each mode
     strength: Complex[Array, "band node source"]
-    sources: Complex[Array, "band node sensor source"]
+    pushed: Complex[Array, "band node sensor pattern"]  # by the load's shapes
+    driven: Complex[Array, "band node sensor input"]
     own_load: Float[Array, "band node mode"]
     wander: Float[Array, "band node mode"]  # the part of the own load
     noise: Float[Array, "band sensor"]
@@ -76,12 +81,12 @@ def _response(modal: Modal, sensing: Sensing, bands: Bands) -> _Response:
     power = jnp.exp(bands.splines @ modal.colour)[..., None]
     strength = jnp.concatenate(
         [
-            jnp.repeat(jnp.sqrt(power), LOAD_SHAPES, axis=-1),
+            jnp.repeat(jnp.sqrt(power), modal.patterns, axis=-1),
             jnp.exp(bands.filters @ modal.filters.T),
         ],
         axis=-1,
     )
-    direct = jnp.pad(sensing.direct, ((0, 0), (LOAD_SHAPES, 0)))
+    direct = jnp.pad(sensing.direct, ((0, 0), (modal.patterns, 0)))
     sources = response @ modal.forces[:modes] + reading[..., None] * modal.forces[modes:]
     sources = (sources + gain[..., None] * direct) * strength[..., None, :]
     noise = jnp.exp(modal.log_noise + (bands.splines[:, 1] @ modal.noise_colour)[:, None])
@@ -91,15 +96,25 @@ def _response(modal: Modal, sensing: Sensing, bands: Bands) -> _Response:
         measured = jnp.diagonal(bands.cross, axis1=1, axis2=2)[:, None, : len(order)].real
         moved = jnp.mean(measured / bands.nodes[..., None] ** (2 * order), axis=-1, keepdims=True)
         wander = moved * jnp.exp(modal.log_wander)
+    pushed, driven = jnp.split(sources, [modal.patterns], axis=-1)
     return _Response(
-        reading, receptance, friction, response, strength, sources, own_load + wander, wander, noise
+        reading,
+        receptance,
+        friction,
+        response,
+        strength,
+        pushed,
+        driven,
+        own_load + wander,
+        wander,
+        noise,
     )
 
 
 def _loaded(response: _Response) -> Complex[Array, "band sensor sensor"]:
     """The spectrum of the response to unmeasured loads, averaged over each band."""
     own = response.modal * jnp.sqrt(response.own_load)[..., None, :]
-    roots = jnp.concatenate([own, response.sources[..., :LOAD_SHAPES]], axis=-1)
+    roots = jnp.concatenate([own, response.pushed], axis=-1)
     roots = roots * np.sqrt(NODE_WEIGHTS)[:, None, None]
     return jnp.einsum("bnsj,bntj->bst", roots, roots.conj())
 
@@ -117,7 +132,7 @@ def _expected(response: _Response, bands: Bands) -> Complex[Array, "band sensor 
 
 
 def _transfer(response: _Response) -> Complex[Array, "band sensor node*input"]:
-    by_sensor = jnp.moveaxis(response.sources[..., LOAD_SHAPES:], 1, 2)
+    by_sensor = jnp.moveaxis(response.driven, 1, 2)
     return by_sensor.reshape(*by_sensor.shape[:2], -1)
 
 
@@ -167,7 +182,7 @@ def fit_of(modal: Modal, sensing: Sensing, bands: Bands) -> Fit:
     transfer, forces = _transfer(response), modal.forces[: len(modal.log_square)]
     loads = forces * response.strength[:, 1, None]
     loads = jnp.concatenate(
-        [loads[..., :LOAD_SHAPES], loads[..., LOAD_SHAPES:] @ bands.input_root], -1
+        [loads[..., : modal.patterns], loads[..., modal.patterns :] @ bands.input_root], -1
     )
     driven = transfer @ bands.cross[:, sensors:, sensors:] @ _adjoint(transfer)
     squares = jnp.mean(jnp.abs(excess) ** 2, axis=(1, 2))
@@ -211,21 +226,21 @@ def _slopes(
     def random(columns: Array) -> Array:
         return jnp.pad(columns, ((0, 0), (0, inputs), (0, 0)))
 
-    moved, driven = whitener @ middle.modal, whitener @ middle.sources
+    moved, pushed, driven = (whitener @ x for x in (middle.modal, middle.pushed, middle.driven))
     measured = jnp.pad(_adjoint(bands.input_root), ((0, 0), (sensors, 0), (0, 0)))
-    sources = jnp.concatenate([random(driven[..., :LOAD_SHAPES]), measured], axis=-1)
+    sources = jnp.concatenate([random(pushed), measured], axis=-1)
     forcing = sources * middle.strength.conj()[:, None]
     own = random(moved * middle.own_load[:, None])
     wandering = random(moved * middle.wander[:, None])
     on_modes = own + forcing @ modal.forces[:modes].T
-    on_sensors = random(whitener @ loaded) + measured @ _adjoint(middle.sources[..., LOAD_SHAPES:])
+    on_sensors = random(whitener @ loaded) + measured @ _adjoint(middle.driven)
     displaced = whitener * middle.reading[:, None]
 
     friction = middle.friction * sensing.inertia
     by_square = -middle.receptance * (jnp.exp(modal.log_square) + friction / 2)
     share = 1 / (1 + bands.blur * jnp.exp(-modal.log_damping))
     by_damping = -middle.receptance * friction * share
-    filtered = driven[..., LOAD_SHAPES:, None] * bands.filters[:, 1, None, None]
+    filtered = driven[..., None] * bands.filters[:, 1, None, None]
     pairs = [
         (moved * by_square[:, None], on_modes),
         (moved * by_damping[:, None], on_modes),

@@ -18,6 +18,9 @@ from .unknowns import unknowns_of
 # the record's from further away, and with little weight the priors keep the model sensible.
 _COARSE = ((0.1, 10.0), (0.03, 50.0))
 _PASSES = 4
+_PATTERNS, _MOST_PATTERNS = 2, 8
+# A band's median misfit. A true model's is just below 1, and scatters by 0.04 with four sensors.
+_ROUGH = 1.1
 _PART_SD, _FAMILY_SD = 0.2, 1.0
 
 
@@ -26,11 +29,14 @@ def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point
     for heard in hearing.records:
         agrees = any(abs(np.log(heard.factors[0] / known)) < 2 * CAPTURE for known in factors)
         factors.append(heard.factors[0] if agrees else _factor(hearing, heard, temperature_effect))
-    stage, point = _coarse_fit(setting_of(hearing, factors, min(factors)), temperature_effect)
-    idle = _idle(point)
-    point = _unblurred(stage, point)
-    stage = _with_fine_bands(stage, point)
-    point, errors, passes = fitted(stage, point, idle / 5, most=30), (0.0, 0.0), 0
+    setting = setting_of(hearing, factors, min(factors), _PATTERNS)
+    # A few point forces reach the modes in as many patterns, and sensors see up to their number.
+    richer = dataclasses.replace(setting, patterns=min(len(setting.rows), _MOST_PATTERNS))
+    has_room = richer.patterns > setting.patterns
+    stage, point = _first_fit(setting, temperature_effect, gives_up=has_room)
+    if has_room and _is_rough(point):
+        stage, point = _first_fit(richer, temperature_effect, gives_up=False)
+    idle, errors, passes = _idle(point), (0.0, 0.0), 0
     while True:
         before, stage = point, _with_fine_bands(stage, point)
         stage = _without_outliers(stage, moved(stage, point, point.values))
@@ -46,6 +52,20 @@ def dense_fit(hearing: Hearing, temperature_effect: float) -> tuple[Stage, Point
             return stage, point, information
 
 
+def _first_fit(setting: Setting, temperature_effect: float, gives_up: bool) -> tuple[Stage, Point]:
+    """Coarse, and then loosely on fine bands, unless it `gives_up` on a rough fit."""
+    stage, point = _coarse_fit(setting, temperature_effect)
+    if gives_up and _is_rough(point):
+        return stage, point
+    point = _unblurred(stage, point)
+    stage = _with_fine_bands(stage, point)
+    return stage, fitted(stage, point, _idle(point) / 5, most=30)
+
+
+def _is_rough(point: Point) -> bool:
+    return any(np.median(fit.misfit) > _ROUGH for fit in point.fits)
+
+
 def _idle(point: Point) -> float:
     """What chance alone lets the unknowns gain, in nats. A step counts against this."""
     return len(point.values) / 2
@@ -57,7 +77,7 @@ def _factor(hearing: Hearing, heard: Heard, temperature_effect: float) -> float:
     hearing = dataclasses.replace(hearing, records=(alone,))
 
     def deviance(factor: float) -> float:
-        setting = setting_of(hearing, [factor], min(heard.factors))
+        setting = setting_of(hearing, [factor], min(heard.factors), _PATTERNS)
         stage, point = _coarse_fit(setting, temperature_effect)
         return cost_of(stage, point)
 

@@ -69,6 +69,7 @@ class Setting:
     level: float  # the factor on the nominal stiffness about which the parts are as built
     top: float  # in rad/s
     low: float
+    patterns: int  # in which the unmeasured load acts on all modes at once
 
     @property
     def has_baseline(self) -> bool:
@@ -129,7 +130,7 @@ def guessed_damping(structure: Structure) -> Float[np.ndarray, " mode"]:
     return np.where(ratios > 1e-6, ratios, _USUAL_DAMPING)
 
 
-def setting_of(hearing: Hearing, factors: Sequence[float], least: float) -> Setting:
+def setting_of(hearing: Hearing, factors: Sequence[float], least: float, patterns: int) -> Setting:
     """With one factor for each record, and a band that suits any down to the `least`."""
     structure, sensors, order = hearing.structure, hearing.sensors, hearing.structure.order
     sensor_scale, input_scale = hearing.sensor_scale, hearing.input_scale
@@ -174,6 +175,7 @@ def setting_of(hearing: Hearing, factors: Sequence[float], least: float) -> Sett
         level,
         top,
         min(visit.lines.frequency[0] for visit in visits),
+        patterns,
     )
 
 

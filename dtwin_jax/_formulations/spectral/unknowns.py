@@ -9,7 +9,7 @@ from scipy import linalg
 
 from .bands import FILTERS, KNOTS, banded, even_edges
 from .changes import Changes
-from .likelihood import LOAD_SHAPES, Modal, fit_of
+from .likelihood import Modal, fit_of
 from .setting import Setting, Visit
 
 # Standard deviations. Each is generous, since too narrow a prior would pass its excess on to the
@@ -110,12 +110,12 @@ def flattened(arrays: Any) -> np.ndarray:
 
 def driven_places(setting: Setting, places: Modal) -> Int[np.ndarray, "mode input"]:
     """Those of the modal forces of the measured inputs."""
-    return places.forces[: len(setting.damping), LOAD_SHAPES:][:, : len(setting.force_scale)]
+    return places.forces[: len(setting.damping), setting.patterns :][:, : len(setting.force_scale)]
 
 
 def _places(setting: Setting) -> Modal:
     (sensors, inputs), modes = setting.sensing.direct.shape, len(setting.damping)
-    sizes = [(sensors, modes), (modes + sensors, LOAD_SHAPES + inputs)]
+    sizes = [(sensors, modes), (modes + sensors, setting.patterns + inputs)]
     sizes += [
         *3 * [(modes,)],
         (modes * bool(inputs),),
@@ -137,14 +137,14 @@ def _own(setting: Setting, visit: Visit, places: Modal, free: np.ndarray) -> Bel
     # A mode at three times the top of the band has a ninth of the static response.
     static = np.sqrt(np.mean(guess.shapes**2, axis=1, keepdims=True)) / 9
     forces = np.full(guess.forces.shape, _VAGUE**2)
-    forces[:, :LOAD_SHAPES] = np.vstack([np.full((modes, 1), _VAGUE / 2), static * _VAGUE])
-    driven = guess.forces[:, LOAD_SHAPES : LOAD_SHAPES + inputs]
-    forces[modes:, LOAD_SHAPES : LOAD_SHAPES + inputs] = np.abs(driven[modes:]) + static * np.sqrt(
-        np.mean(driven[:modes] ** 2, axis=0) + 1e-24
-    )
+    forces[:, : setting.patterns] = np.vstack([np.full((modes, 1), _VAGUE / 2), static * _VAGUE])
+    driven = guess.forces[:, setting.patterns : setting.patterns + inputs]
+    forces[modes:, setting.patterns : setting.patterns + inputs] = np.abs(
+        driven[modes:]
+    ) + static * np.sqrt(np.mean(driven[:modes] ** 2, axis=0) + 1e-24)
     filters = np.full(guess.filters.shape, 1e-6)  # a transient passes no filter of its own
     filters[:inputs] = _GAIN_DRIFT, 3 * _DELAY, 0.3, 0.3, 0.3, 0.3
-    reach = np.minimum(forces, np.where(np.arange(len(forces.T)) < LOAD_SHAPES, 1.0, np.inf))
+    reach = np.minimum(forces, np.where(np.arange(len(forces.T)) < setting.patterns, 1.0, np.inf))
     whole = _joined(
         [
             _scattered(guess.shapes, 1.0, 1.0),
@@ -173,8 +173,8 @@ def _first_guess(setting: Setting, visit: Visit, places: Modal) -> Modal:
     guess.log_square[:] = np.log(squares / setting.top**order)
     guess.log_damping[:] = np.log(setting.damping)
     # Shapes of 0 would be a saddle of the likelihood, from which no step leads away.
-    guess.forces[:modes, :LOAD_SHAPES] = np.random.default_rng(0).normal(
-        0, 0.3, (modes, LOAD_SHAPES)
+    guess.forces[:modes, : setting.patterns] = np.random.default_rng(0).normal(
+        0, 0.3, (modes, setting.patterns)
     )
     guess.log_noise[:] = guess.log_wander[:] = -100.0
     bands = banded(visit.lines, even_edges(setting.low, 0.1), 0.05)
@@ -190,7 +190,7 @@ def _first_guess(setting: Setting, visit: Visit, places: Modal) -> Modal:
     # As if each frequency wandered by half its damping ratio.
     guess.log_wander[:] = 2 * (guess.log_square + guess.log_damping)[: len(guess.log_wander)]
     driving = setting.start.T @ setting.reduced.forces * setting.force_scale
-    guess.forces[:, LOAD_SHAPES : LOAD_SHAPES + driving.shape[1]] = np.vstack(
+    guess.forces[:, setting.patterns : setting.patterns + driving.shape[1]] = np.vstack(
         [driving, setting.static]
     )
     return guess
