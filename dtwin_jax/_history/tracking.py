@@ -132,8 +132,12 @@ def _twin(nominal: Model, item: Any, options: dict[str, Any]) -> Twin:
             )
         return item
     if (baseline := options.get("baseline")) is not None:
-        built = nominal if item._findings.assessment else as_built_model(baseline._findings)
-        if item._findings.as_built is None or not same_model(built, item.nominal):
+        found = item._findings
+        # A spectral twin keeps the user's model, and tells by `as_built` that it had a baseline.
+        built = (
+            nominal if found.assessment and found.as_built else as_built_model(baseline._findings)
+        )
+        if not same_model(built, item.nominal) or (found.assessment and not found.as_built):
             raise InputError("The twin was not made with this baseline. Give its records instead.")
     elif not same_model(nominal, item.nominal):
         raise InputError("The twin has another nominal model. Give its records instead.")

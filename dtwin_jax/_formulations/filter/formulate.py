@@ -18,10 +18,11 @@ from ..screening import fault_caveats
 from ..task import Task
 from ..whiteness import whiteness_caveats
 from .adequacy import adequacy_caveats, probes_of
+from .fit import Fit
 from .likelihood import exact_likelihood
 from .moves import term_faults
 from .setting import SHAPE_NAMES
-from .survey import Fit, surveyed
+from .survey import surveyed
 
 _BLIND = 0.01  # the share of a linear term's evidence that a free gain and delay leave
 
@@ -95,7 +96,7 @@ def _free_run(fit: Fit, values: np.ndarray) -> float:
 def _surroundings(fit: Fit, draws: np.ndarray, values: np.ndarray) -> Surroundings:
     hidden, flaws = fit.hidden, fit.task.flaws
     first = len(hidden.first_values) if hidden else 0
-    faults, loads = listed(flaws, fit.offers.channels, fit.chain, draws[:, first:], values[first:])
+    faults, loads = listed(flaws, fit.offers, fit.chain, draws[:, first:], values[first:])
     colour = Colour.none(len(fit.offers.channels.equations))
     if hidden:
         pip = float(special.expit(fit.lead))
