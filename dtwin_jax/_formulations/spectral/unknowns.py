@@ -210,7 +210,8 @@ def _together(belief: Belief, sd: Any) -> Belief:
 
 def _smooth(mean: Float[np.ndarray, " knot"]) -> Belief:
     bends = np.diff(np.eye(KNOTS), 2, axis=0) / _BEND
-    return Belief(mean, np.eye(KNOTS) / _VAGUE**2 + np.asarray(bends.T @ bends), np.ones(KNOTS))
+    vague = _scattered(mean, _VAGUE, 1.0)
+    return vague._replace(precision=vague.precision + bends.T @ bends)
 
 
 def _joined(beliefs: list[Belief]) -> Belief:
