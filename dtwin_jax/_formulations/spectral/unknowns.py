@@ -216,4 +216,5 @@ def _smooth(mean: Float[np.ndarray, " knot"]) -> Belief:
 
 def _joined(beliefs: list[Belief]) -> Belief:
     means, precisions, reaches = zip(*beliefs, strict=True)
-    return Belief(flattened(means), linalg.block_diag(*precisions), flattened(reaches))
+    precision = np.asarray(linalg.block_diag(*precisions))
+    return Belief(flattened(means), precision, flattened(reaches))
