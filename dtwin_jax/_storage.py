@@ -82,7 +82,8 @@ def part_of(data: bytes, form: Format, keys: Iterable[str]) -> dict[str, Any] | 
             return None
         header = json.loads(archive.read(HEADER))
         if (header["format"], header["version"]) == (f"dtwin-{form.kind}", form.version):
-            return {key: _fetched(archive.read, header["content"][key]) for key in keys}
+            wanted = json.dumps({key: header["content"][key] for key in keys})
+            return json.loads(wanted, object_hook=functools.partial(_fetched, archive.read))
     return None
 
 

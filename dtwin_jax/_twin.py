@@ -12,8 +12,17 @@ from jaxtyping import ArrayLike, Float
 from ._candidates.offsets import OFFSET
 from ._compute import double_precision
 from ._errors import Caveat, whole_number
-from ._findings import Estimate, Findings, Rung, meaning, printout, schema, summaries
-from ._model import Model, physics_of, tables_of, units_of
+from ._findings import (
+    Estimate,
+    Findings,
+    Rung,
+    meaning,
+    parts_printout,
+    printout,
+    schema,
+    summaries,
+)
+from ._model import Model, physics_of, structure_of, tables_of, units_of, with_parts
 from ._observations import without_span
 from ._storage import write_archive
 from ._system.function import function_of
@@ -63,7 +72,32 @@ class Twin:
     @property
     def parameters(self) -> dict[str, dict[str, float]]:
         """`nominal`, `change`, `sd` and `pip` of each number of the nominal model that moved."""
-        return meaning.parameters(self._findings)
+        assessment = self._findings.assessment
+        return (
+            parts_printout.parameters(assessment)
+            if assessment
+            else meaning.parameters(self._findings)
+        )
+
+    @property
+    def parts(self) -> dict[str, dict[str, float]]:
+        """From the spectral method: every part, as in `parameters`, and its `detectable` change."""
+        return parts_printout.as_dict(self._findings.assessment)["parts"]
+
+    @property
+    def groups(self) -> list[dict[str, Any]]:
+        """Changed `parts` that the sensors cannot tell apart, and the `pip` that it is one."""
+        return parts_printout.as_dict(self._findings.assessment)["groups"]
+
+    @property
+    def modes(self) -> list[dict[str, Any]]:
+        """From the spectral method: each mode's `frequency` in Hz, `damping` and `shape`."""
+        return parts_printout.as_dict(self._findings.assessment)["modes"]
+
+    @property
+    def temperature(self) -> dict[str, float]:
+        """From the spectral method: its `effect` on all stiffness, and that `per_degree`."""
+        return parts_printout.as_dict(self._findings.assessment)["temperature"]
 
     @property
     def as_built(self) -> dict[str, dict[str, float]]:
@@ -78,7 +112,8 @@ class Twin:
     @property
     def loads(self) -> list[dict[str, Any]]:
         """The unmeasured forces: `equation`, `kind`, `pip` and their sizes."""
-        return [load.to_dict() for load in self._findings.loads]
+        found = self._findings
+        return [load.to_dict() for load in found.loads] + parts_printout.tones(found.assessment)
 
     @property
     def unknowns(self) -> dict[str, dict[str, float]]:
@@ -131,14 +166,17 @@ class Twin:
 
     def to_model(self) -> Model:
         """The updated equations as a model, to serve as the nominal one of a later update."""
-        return Model(without_span({**tables_of(self.nominal), "equations": self.equations}))
+        tables, assessment = without_span(tables_of(self.nominal)), self._findings.assessment
+        if assessment and structure_of(self.nominal):
+            return Model(with_parts(tables, assessment.values))
+        return Model({**tables, "equations": self.equations})
 
     def to_function(self) -> Callable[..., Any]:
         """`f(t, state, inputs)`, the derivative of the state, for SciPy, Diffrax or `jax.jit`.
 
         `inputs` is a sequence, a mapping, or a function of time that gives either.
         """
-        return function_of(self.to_model())
+        return function_of(Model({**tables_of(self.nominal), "equations": self.equations}))
 
     def to_sympy(self) -> dict[str, sympy.Eq]:
         """The updated equations. A derivative is a symbol whose name ends in primes."""
@@ -159,7 +197,10 @@ class Twin:
         return printout.as_dict(self._findings)
 
     def plot(self, kind: str = "inclusion") -> "Figure":
-        """A figure: `inclusion`, `posterior`, `forces`, `fit`, `spectra` or `ladder`."""
+        """A figure: `inclusion`, `posterior`, `forces`, `fit`, `spectra` or `ladder`.
+
+        A twin of the spectral method has `parts` and `spectra`.
+        """
         from ._plots import twin_figure
 
         return twin_figure(self._findings, kind)

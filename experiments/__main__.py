@@ -11,6 +11,7 @@ from . import (
     real_data,
     reliability,
     service_life,
+    structures,
     zoo,
 )
 from .common import options
@@ -27,6 +28,7 @@ for study in (
     service_life,
     field,
     fleets,
+    structures,
     zoo,
 ):
     study.main(settings)

@@ -36,7 +36,12 @@ BaselineFiles = Annotated[
         help="Count changes from this record of the sound machine (repeatable), or from its twin.",
     ),
 ]
-Method = Annotated[str, typer.Option(metavar="NAME", help="filter, derivative or kramers-moyal.")]
+Method = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME", help="filter, spectral, derivative or kramers-moyal. Chosen if left out."
+    ),
+]
 
 
 def output(metavar: str, purpose: str) -> Any:

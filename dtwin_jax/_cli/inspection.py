@@ -83,7 +83,7 @@ def update(
     report: Report = None,
     rate: Rate = None,
     seed: Seed = 0,
-    method: Method = "filter",
+    method: Method = None,
     fleet: FleetFile = None,
     baseline: BaselineFiles = None,
 ) -> None:

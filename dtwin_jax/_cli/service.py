@@ -49,7 +49,7 @@ def track(
     report: Report = None,
     rate: Rate = None,
     seed: Seed = 0,
-    method: Method = "filter",
+    method: Method = None,
     fleet: FleetFile = None,
     baseline: BaselineFiles = None,
 ) -> None:
@@ -80,7 +80,7 @@ def fleet(
     as_json: Json = False,
     rate: Rate = None,
     seed: Seed = 0,
-    method: Method = "filter",
+    method: Method = None,
 ) -> None:
     """Learn from other machines of the type, as a prior for update and track."""
     check_outputs([saved], [model, *records])

@@ -47,6 +47,7 @@ def fleet(
             f"A fleet needs at least {FEWEST} machines. Give a list with one record, twin or "
             "history for each."
         )
+    update_options["method"] = update_options.get("method") or "filter"
     machines: dict[str, Timeline] = {}
     known: dict[bytes, str] = {}
     for index, item in enumerate(records):
@@ -56,6 +57,8 @@ def fleet(
             machine = _machine(nominal, item, update_options)
         except InputError as error:
             raise InputError(f"{name} cannot join the fleet: {error}") from None
+        if machine.entries[0].findings.assessment:
+            raise InputError('A fleet needs twins of the filter. Update with method="filter".')
         if machine.entries[0].findings.as_built is not None:
             raise InputError(
                 f"{name} counts its changes from a baseline, and so does not show how that machine "

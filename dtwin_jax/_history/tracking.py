@@ -123,9 +123,21 @@ def _baseline(nominal: Model, options: dict[str, Any], tell: Callable[[str], Non
 
 def _twin(nominal: Model, item: Any, options: dict[str, Any]) -> Twin:
     if not isinstance(item, Twin):
-        return update(nominal, item, **options)
+        item = update(nominal, item, **options)
+        if assessment := item._findings.assessment:  # a history need not hold every record
+            return Twin(
+                dataclasses.replace(
+                    item._findings, assessment=dataclasses.replace(assessment, records=[])
+                )
+            )
+        return item
     if (baseline := options.get("baseline")) is not None:
-        if not same_model(as_built_model(baseline._findings), item.nominal):
+        found = item._findings
+        # A spectral twin keeps the user's model, and tells by `as_built` that it had a baseline.
+        built = (
+            nominal if found.assessment and found.as_built else as_built_model(baseline._findings)
+        )
+        if not same_model(built, item.nominal) or (found.assessment and not found.as_built):
             raise InputError("The twin was not made with this baseline. Give its records instead.")
     elif not same_model(nominal, item.nominal):
         raise InputError("The twin has another nominal model. Give its records instead.")

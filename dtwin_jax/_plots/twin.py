@@ -12,6 +12,7 @@ from .._findings import Findings
 from .._findings.meaning import label
 from .._model import layout_of
 from .._terms import evaluate, show, symbol
+from .assessment import FIGURES
 from .spectra import spectra_figure
 from .style import BLUE, GREY, ORANGE, band, legend, panels, plain
 
@@ -161,4 +162,8 @@ _KINDS = {
 
 
 def twin_figure(found: Findings, kind: str) -> Figure:
+    if found.assessment:  # its parts are its candidates
+        return FIGURES[one_of("parts" if kind == "inclusion" else kind, FIGURES, "kind")](
+            found.assessment
+        )
     return _KINDS[one_of(kind, _KINDS, "kind")](found)

@@ -1,7 +1,7 @@
 """Which terms have appeared, and a coefficient or a parameter over service time."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,6 +77,11 @@ def appeared(inspections: Sequence[Entry]) -> dict[Term, Entry]:
 
 def parameter_terms(findings: Findings) -> dict[str, tuple[Term, float]]:
     """For each parameter that one term can move: the term, and the move per unit coefficient."""
+    if assessment := findings.assessment:
+        return {
+            term.name: (term, float(unit))
+            for term, unit in zip(assessment.as_terms, assessment.unit, strict=True)
+        }
     unit = dataclasses.replace(
         findings, selected=np.ones_like(findings.selected), summary=np.ones_like(findings.summary)
     )
@@ -87,15 +92,25 @@ def parameter_terms(findings: Findings) -> dict[str, tuple[Term, float]]:
     }
 
 
+def parameter_values(findings: Findings) -> Mapping[str, float]:
+    """Those from which the changes count."""
+    if assessment := findings.assessment:
+        return dict(zip(assessment.names, assessment.nominal.tolist(), strict=True))
+    return findings.nominal.parameters
+
+
 def coefficient(
     inspections: Sequence[Entry], changed: Sequence[Term], name: str, equation: str | None
 ) -> Coefficient:
     """Each inspection is fitted with the same terms, so that its values can be compared."""
     findings = inspections[-1].findings
     model, held = findings.nominal, [term.identity for term in changed]
-    if equation is not None:
+    values = parameter_values(findings)
+    if findings.assessment:
+        one_of(name, values, "The part")
+    elif equation is not None:
         one_of(equation, model.equations, "equation")
-    if isinstance(name, str) and (title := normalise(name)) in model.parameters:
+    if isinstance(name, str) and (title := name if name in values else normalise(name)) in values:
         movable = parameter_terms(findings)
         if title not in movable:
             raise InputError(
@@ -103,7 +118,7 @@ def coefficient(
                 f"Name a term, or one of: {', '.join(movable) or 'none'}."
             )
         term, slope = movable[title]
-        equation, offset = term.equations[0], model.parameters[title]
+        equation, offset = term.equations[0], values[title]
         terms, scale = [term], slope / size_in(term, equation)
     else:
         terms, equation, scale = _matches(inspections, held, name, equation)

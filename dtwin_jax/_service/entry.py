@@ -12,6 +12,7 @@ from scipy.special import expit, logsumexp
 from .._candidates import Term
 from .._errors import Caveat
 from .._findings import Findings, schema
+from .._findings.assessment import Assessment
 from .._storage import archived
 from .times import At
 
@@ -29,6 +30,17 @@ class Brief(NamedTuple):
     pip: Float[np.ndarray, " term"]
     caveats: tuple[Caveat, ...]
 
+    @classmethod
+    def of_assessment(cls, assessment: Assessment, caveats: tuple[Caveat, ...]) -> "Brief":
+        return cls(
+            assessment.as_terms,
+            assessment.gram,
+            assessment.moment,
+            assessment.selected,
+            assessment.pip,
+            caveats,
+        )
+
 
 class Likelihood:
     """The Gaussian likelihood of one inspection, with terms known by their identity.
@@ -37,6 +49,8 @@ class Likelihood:
     """
 
     def __init__(self, findings: Findings | Brief, verdict: str) -> None:
+        if isinstance(findings, Findings) and findings.assessment:
+            findings = Brief.of_assessment(findings.assessment, findings.caveats)
         self.findings, self.explained = findings, verdict != "unexplained"
 
     @functools.cached_property

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import Caveat
+from .._findings import Findings, parts_printout
 from .._findings.meaning import Move, plus_minus
 from .._findings.printout import as_dict as twin_as_dict
 from .._findings.printout import one_line, page_of, table, warning_lines
 from .._findings.unexplained import CODE
+from .coefficients import parameter_values
 from .entry import Entry
 from .timeline import Timeline
 from .times import plain, shown
@@ -57,7 +59,7 @@ def statements(history: Timeline) -> list[str]:
         mean, sd = float(series.mean[last]), float(series._sd[last])
         size = f"{series.label}, coefficient {plus_minus(mean, sd)}"
         if name:
-            nominal = history.reference.parameters[name]
+            nominal = parameter_values(history.entries[-1].findings)[name]
             size = str(Move(name, nominal, mean - nominal, sd))
         where = f"{term.place}: {term.meaning} " if term.meaning else ""
         lines.append(f"{where}{size}, first seen at {shown(history.appeared[term].at)}")
@@ -66,14 +68,24 @@ def statements(history: Timeline) -> list[str]:
     return lines
 
 
+def _perturbation(found: Findings) -> str:
+    if found.assessment:
+        text, count = (
+            "; ".join(parts_printout.statements(found.assessment)),
+            len(found.assessment.parameters),
+        )
+        return text if len(text) <= 60 else f"{count} part{'s' * (count > 1)}"
+    text = one_line(found, found.coefficients)
+    return text if len(text) <= 60 else f"{found.selected.sum()} terms"
+
+
 def inspection_rows(entries: Sequence[Entry]) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [
         ("at", "verdict", "changed", "since previous", "alarm", "perturbation")
     ]
     for inspection in entries:
         found, since = inspection.findings, inspection.changed_since_previous
-        text = one_line(found, found.coefficients)
-        text = text if len(text) <= 60 else f"{found.selected.sum()} terms"
+        text = _perturbation(found)
         chances = ("" if each is None else f"{each:.2f}" for each in (found.changed, since))
         cells = [*chances, "ALARM" if inspection.alarm else "", text]
         cells = cells if inspection.explained else [""] * len(cells)

@@ -95,6 +95,11 @@ class Monitor:
                 f"A Monitor needs a Twin, not {type(twin).__name__}. Make one with update, from a "
                 "record of the healthy system."
             )
+        if found.assessment:
+            raise InputError(
+                'A Monitor needs a twin of the filter. Update with method="filter", or follow '
+                "a structure with track."
+            )
         if not isinstance(sensor_noise, Mapping | None):
             raise InputError("sensor_noise must map the names of sensors to standard deviations.")
         self._found = found = plausible_part(found)
