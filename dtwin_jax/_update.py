@@ -106,6 +106,9 @@ def update(
     as_built = None if base is None else parameters(base)
     findings = dataclasses.replace(findings, courses=courses, as_built=as_built)
     findings = dataclasses.replace(findings, spectra=spectra_of(task.observations, formulated))
+    if base is not None and base.verdict == "unexplained" != findings.verdict:
+        advice = f"No model describes the baseline itself. {base.advice}"
+        findings = dataclasses.replace(findings, verdict="undecided", advice=advice)
     if selected_unknowns(findings):
         from ._findings.unknowns import with_sampled_unknowns
 

@@ -153,7 +153,9 @@ def verdict(findings: Findings) -> str:
 
 
 def parameters(findings: Findings) -> dict[str, dict[str, float]]:
-    """The numbers of the nominal model that moved."""
+    """The numbers of the nominal model that moved. An unexplained twin claims none."""
+    if findings.verdict == "unexplained":
+        return {}
     return {
         move.name: {
             "nominal": move.nominal,

@@ -46,7 +46,14 @@ class Corrected(Protocol):
 
     def at(self, coefficients: Float[np.ndarray, " column"]) -> "Corrected": ...
 
-    def slopes(self, segment: int, input_noise: Float[np.ndarray, " input"]) -> Slopes: ...
+    def slopes(
+        self,
+        segment: int,
+        input_noise: Float[np.ndarray, " input"],
+        wanted: Bool[np.ndarray, " column"],
+    ) -> Slopes:
+        """Those that are not `wanted` may be left at 0."""
+        ...
 
 
 class Noise(NamedTuple):

@@ -34,10 +34,13 @@ class Regression(NamedTuple):
     innovations: Float[Any, "sample sensor"]
 
 
-def regression_of(fitted: Filter, usable: Bool[Any, " term"], priors: Belief) -> Regression:
-    """With each segment's initial state taken out, which is as in `priors` beforehand."""
+def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief) -> Regression:
+    """With each segment's initial state taken out, which is as in `priors` beforehand.
+
+    `allowed` starts with the terms, and ends with the coefficients of the data if there are any.
+    """
     loop, xp, space, total = fitted.loop, fitted.loop.xp, fitted.space, sum(fitted.lengths)
-    size = space.system.size
+    size, usable = space.system.size, allowed[: space.system.loads.shape[1]]
     kept = 1 + len(fitted.coefficients) + len(space.unknowns) + len(space.noise.input)
     place, added = 1 + len(space.coefficients), len(fitted.coefficients) - len(space.coefficients)
     reach = min(math.ceil(max(fitted.lengths) * GROUPS / total) + 1, GROUPS)  # of one segment
@@ -49,7 +52,7 @@ def regression_of(fitted: Filter, usable: Bool[Any, " term"], priors: Belief) ->
         mean = np.hstack([np.zeros((size, kept - added)), -np.eye(size)])
         belief, extra = Belief(mean, start.covariance), None
         if added and fitted.data is not None:
-            slopes = fitted.data.slopes(k, space.noise.input)
+            slopes = fitted.data.slopes(k, space.noise.input, allowed[-added:])
             extra = whitened_rows(fitted, k, slopes, fitted.data.held)
         for block, path in zip(blocks, paths, strict=True):
             belief, white = loop.call(kernels.whiten, space, usable, belief, block, path)

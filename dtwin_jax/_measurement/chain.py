@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._inputs import polynomials
 from .._kalman.arrays import Block, Slopes
@@ -28,6 +28,8 @@ class Chain:
     free: tuple[FreeRun, ...] | None = None  # for each stretch
     # Results that no coefficient affects, shared between the chains of one set of corrections.
     _cache: dict[Any, Any] = field(default_factory=dict)
+    # Slopes by stretch and column, shared between chains that differ only in the inputs' shape.
+    _slopes: dict[tuple[int, int], dict[str, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, recorded: Sequence[Stretch], corrections: Sequence[Correction]) -> "Chain":
@@ -39,11 +41,12 @@ class Chain:
         old = dict(zip(self.columns, self.coefficients, strict=True))
         values = np.array([old.get(c, 0.0) for each in corrections for c in each.coefficients])
         changes = {"corrections": tuple(corrections), "coefficients": values, "_cache": {}}
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes, _slopes={})
 
     def at(self, coefficients: Values) -> "Chain":
-        same = np.array_equal(coefficients, self.coefficients)
-        return self if same else dataclasses.replace(self, coefficients=np.array(coefficients))
+        if np.array_equal(coefficients, self.coefficients):
+            return self
+        return dataclasses.replace(self, coefficients=np.array(coefficients), _slopes={})
 
     def shaped(self, shape: str) -> "Chain":
         return dataclasses.replace(self, shape=shape)
@@ -56,7 +59,8 @@ class Chain:
         of_flaws = fitted.space.coefficients[system.loads.shape[1] :]
         offsets = system.readings @ np.where(system.flaws.varies, 0.0, of_flaws)
         pairs = zip(fitted.blind().expected, self.corrected, strict=True)
-        new = dataclasses.replace(self, free=tuple(_free(*pair, offsets, noise) for pair in pairs))
+        free = tuple(_free(*pair, offsets, noise) for pair in pairs)
+        new = dataclasses.replace(self, free=free, _slopes={})
         if not self.looks_back:
             new.__dict__.update(blocks=self.blocks)
         return new
@@ -101,7 +105,12 @@ class Chain:
             self._cache[self.shape] = list(map(_blocks, self.corrected))
         return self._cache[self.shape]
 
-    def slopes(self, segment: int, input_noise: Float[np.ndarray, " input"]) -> Slopes:
+    def slopes(
+        self,
+        segment: int,
+        input_noise: Float[np.ndarray, " input"],
+        wanted: Bool[np.ndarray, " column"],
+    ) -> Slopes:
         """By differences, and from inputs without their noise, which is no excitation."""
         raw, count = self._raw[segment][0], len(self.coefficients)
         assert raw.whitened is not None
@@ -114,10 +123,20 @@ class Chain:
         }
         if any(column.channel.role == "force" for column in self.columns):
             tables["force"] = np.zeros((*final.force.shape, count))
-        for column, nudge, moved in self._nudged(stretch):
-            for name, table in tables.items():
-                if getattr(moved, name) is not getattr(final, name):
-                    table[..., column] = (getattr(moved, name) - getattr(final, name)) / nudge
+        needed = wanted | (self.coefficients != 0)
+        known = {k: self._slopes[segment, k] for k in range(count) if (segment, k) in self._slopes}
+        needed[list(known)] = False
+        for column, nudge, moved in self._nudged(stretch, needed):
+            known[column] = {
+                name: (getattr(moved, name) - getattr(final, name)) / nudge
+                for name in tables
+                if getattr(moved, name) is not getattr(final, name)
+            }
+            if self.free and "inputs" not in known[column]:
+                self._slopes[segment, column] = known[column]
+        for column, changes in known.items():
+            for name, change in changes.items():
+                tables[name][..., column] = change
         return Slopes(tables["values"], tables["inputs"], tables.get("force"))
 
     def found(self, values: Values, draws: Draws) -> list[Fault | Load]:
@@ -130,11 +149,12 @@ class Chain:
             for finding in each.found(longest, own, draws[:, columns])
         ]
 
-    def _nudged(self, stretch: Stretch) -> Iterator[tuple[int, float, Stretch]]:
-        """Each column, its nudge, and the corrected stretch with it."""
+    def _nudged(self, stretch: Stretch, needed: np.ndarray) -> Iterator[tuple[int, float, Stretch]]:
+        """Each needed column, its nudge, and the corrected stretch with it."""
         for place, (each, columns, values) in enumerate(self.parts):
             rest = [part for part in self.parts[place + 1 :] if part[0].stage != RAW]
-            for index, nudge in enumerate(each.nudges(stretch, values) if len(values) else ()):
+            for index in np.flatnonzero(needed[columns]).tolist():
+                nudge = each.nudges(stretch, values)[index]
                 change = nudge * (np.arange(len(values)) == index)
                 moved = each.applied(stretch, values + change)
                 if each.stage == RAW and each.acts(values):  # it is in `stretch` already

@@ -90,9 +90,8 @@ class HighPass(Correction):
             )
             return stretch.added(channel, channel.size * (starts[0] + starts[1] * ramp))
         b *= b > 0.01 * a**2  # a pole that slow only trades with the offset
-        top, bottom = ([a, b], [1, a, b]) if b else ([a], [1, a])
-        lost, index = signal.bilinear(top, bottom, 1 / step), channel.index
-        ringing = free_responses(stretch, np.roots(bottom))
+        lost, index = _discrete(a, b, step), channel.index
+        ringing = free_responses(stretch, np.roots([1, a, b]) if b else np.array([-a]))
 
         def steady(samples: np.ndarray) -> np.ndarray:
             """What the filter takes, roughly as if it had been running before the record."""
@@ -117,6 +116,18 @@ class HighPass(Correction):
         order, rates = (2, np.sqrt(b)) if np.median(b) > 0.1 * np.median(a) ** 2 else (1, a)
         fault, owner = self.fault(pip, rates / (2 * np.pi), order=order), self._owner(values)
         return [dataclasses.replace(fault, name=owner.name, channel=owner.label)]
+
+
+def _discrete(a: float, b: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """What the filter takes, by Tustin's rule. SciPy's `bilinear` costs more than the filtering."""
+    half = step / 2
+    if b:
+        top = a * half * np.array([1, 0, -1]) + b * half**2 * np.array([1, 2, 1])
+        bottom = top + np.array([1, -2, 1])
+    else:
+        top = a * half * np.ones(2)
+        bottom = top + np.array([1, -1])
+    return top / bottom[0], bottom / bottom[0]
 
 
 def _summed(samples: np.ndarray, step: float) -> np.ndarray:

@@ -101,8 +101,9 @@ class Selection(NamedTuple):
 def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any = 1.0) -> Selection:
     """`least` is a floor for the tempering."""
     loop, xp, space = fitted.loop, fitted.loop.xp, fitted.space
-    usable = constraints.allowed[: space.system.loads.shape[1]]
-    grams, log_scale, starts, innovations = regression_of(fitted, usable, priors.starts)
+    grams, log_scale, starts, innovations = regression_of(
+        fitted, constraints.allowed, priors.starts
+    )
     pull = xp.concatenate([xp.nan_to_num(priors.mean - space.unknowns), 0 * space.noise.input])
     spread = xp.concatenate([priors.spread, _INPUT_NOISE_DOUBT * space.noise.input + 1e-100])
     grams, nuisance = eliminated(grams, pull, spread)
