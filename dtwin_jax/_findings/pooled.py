@@ -52,8 +52,14 @@ class Pooled:
 
 
 def _values(draws: Float[np.ndarray, "draw column"], part: Part) -> Float[np.ndarray, " column"]:
-    """The changes are chosen first, so that doubt about a flaw does not decide among them."""
+    drawn, values = draws.any(axis=0), np.zeros(draws.shape[1])
     physical = np.broadcast_to(part.constraints.physical, draws.shape[1])
+    values[drawn] = _of_drawn(draws[:, drawn], physical[drawn])
+    return values
+
+
+def _of_drawn(draws: np.ndarray, physical: np.ndarray) -> np.ndarray:
+    """The changes are chosen first, so that doubt about a flaw does not decide among them."""
     values = point_estimate(draws * physical[None])
     alike = ((draws != 0) == (values != 0)[None])[:, physical].all(axis=1)
     values = values + point_estimate(draws[alike] * ~physical[None])

@@ -29,7 +29,7 @@ class Errors:
     whitened: Sequence[Float[np.ndarray, "sample sensor"]]  # in each stretch; 0 where not seen
     expected: Sequence[Float[np.ndarray, "sample sensor"]]
     coloured: Bool[np.ndarray, " sensor"]
-    highest: float  # of the model's frequencies
+    highest: float  # of the model's frequencies, where any errors are coloured
     settled: bool
     feedback: bool
 

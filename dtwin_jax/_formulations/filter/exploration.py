@@ -59,11 +59,10 @@ def _suggestions(fit: Fit, stopped: bool) -> list[Correction]:
     selection = fit.state.selection
     fitted = selection.fitted
     whitened = np.split(np.nan_to_num(selection.innovations), np.cumsum(fitted.lengths)[:-1])
-    highest = float(np.median(np.abs(fitted.rates.imag).max(axis=1)))
+    uneven = coloured(selection.innovations)
+    highest = float(np.median(np.abs(fitted.rates.imag).max(axis=1))) if uneven.any() else 0.0
     expected = fit.state.fitted.expected
-    errors = Errors(
-        whitened, expected, coloured(selection.innovations), highest, stopped, fit.feedback
-    )
+    errors = Errors(whitened, expected, uneven, highest, stopped, fit.feedback)
     corrections = suggested(fit.offers, fit.chain, errors, suggest=not fit.ample)
     waiting = [each for each in fit.offers.repairs if each not in corrections and not fit.ample]
     corrections += [each for each in waiting if unfelt(each, fit.chain, fitted, whitened)]

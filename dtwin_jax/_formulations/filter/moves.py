@@ -168,8 +168,11 @@ def with_shape(setting: Setting, first: State) -> State:
         def tried() -> State:
             loop.tell("choosing the input's shape between samples")
             rival = with_input_shape(setting, state.fitted, shape).tracked()
-            lead, new = _considered(setting, state, rival, _SHAPE_MARGIN)
+            # A flaw that is not in yet could only help the other shape to a draw.
+            offered = state.offered & (~setting.late | (state.fitted.coefficients != 0))
+            lead, new = _considered(setting, state._replace(offered=offered), rival, _SHAPE_MARGIN)
             return new._replace(
+                offered=state.offered,
                 shape=xp.where(lead > _SHAPE_MARGIN, shape, state.shape),
                 open_shapes=put(state.open_shapes, shape, ~(lead < -_DECISIVE)),
             )
