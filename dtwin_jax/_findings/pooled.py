@@ -58,10 +58,21 @@ def _values(draws: Float[np.ndarray, "draw column"], part: Part) -> Float[np.nda
     return values
 
 
+def _holding(draws: np.ndarray, chosen: np.ndarray, among: np.ndarray) -> np.ndarray:
+    return ((draws != 0) == chosen[None])[:, among].all(axis=1)
+
+
 def _of_drawn(draws: np.ndarray, physical: np.ndarray) -> np.ndarray:
     """The changes are chosen first, so that doubt about a flaw does not decide among them."""
     values = point_estimate(draws * physical[None])
-    alike = ((draws != 0) == (values != 0)[None])[:, physical].all(axis=1)
+    alike = _holding(draws, values != 0, physical)
+    # Two terms that are the same on the data may share one coefficient. One is then enough.
+    if np.count_nonzero(values) > 1:
+        scores = np.abs(values) / (draws[alike].std(axis=0) + 1e-300)
+        weakest = np.argmin(np.where(values != 0, scores, np.inf))
+        fewer = _holding(draws, (values != 0) & (np.arange(len(values)) != weakest), physical)
+        if scores[weakest] < 1 and fewer.sum() >= _ENOUGH:
+            alike, values = fewer, draws[fewer].mean(axis=0) * physical
     values = values + point_estimate(draws[alike] * ~physical[None])
     # A term's size may depend on a flaw, so all come from the same draws if there are enough.
     same = ((draws != 0) == (values != 0)[None]).all(axis=1)

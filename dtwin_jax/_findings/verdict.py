@@ -17,6 +17,7 @@ _SURE, _UNLIKELY = 0.95, 0.25  # probabilities of a change
 # below 0.7 does a run follow the record, so that a worse one means a worse model.
 _ASTRAY, _FOLLOWS = 2.5, 0.7
 _BLURRED = 0.5  # a record that would miss such a change in every number says nothing
+_SEEN = 25.0  # squared deviations of the noise, in all
 _MOST_NUMBERS = 12  # that are tried for it
 
 
@@ -82,8 +83,23 @@ def _runs_worse(twin: float, evidence: Evidence) -> bool:
     return twin > max(_ASTRAY, nominal)
 
 
+def _motion_seen(found: Findings) -> float:
+    """By how many variances of the errors the predictions lower their sum of squares."""
+    gains = [
+        np.nanvar(measured) / max(np.nanmean((measured - expected) ** 2), 1e-300) - 1
+        for measured, expected, _ in found.fit.values()
+        if np.isfinite(measured - expected).any()
+    ]
+    return found.sample_count * float(max(gains, default=math.inf))
+
+
 def _blurred(found: Findings) -> bool:
-    """Whether the model has numbers that the library could move, and none is pinned down."""
+    """Whether the model has numbers that the library could move, and none is pinned down.
+
+    Nor is any where the sensors show only noise, to which an initial state was then fitted.
+    """
+    if _motion_seen(found) < _SEEN:
+        return True
     information = np.diag(found.gram)
     tested = np.flatnonzero(np.isfinite(found.summary[1]) & (information > 0)).tolist()
     bounds = []

@@ -11,7 +11,7 @@ from .._surroundings import Fault, Load
 from .channels import SHORTEST, Channel, Stretch
 from .correction import INPUTS, MODELLED, Coefficient, Correction, Draws, Values, present
 
-_COST, _INPUT_COST, _START_COST = 0.0, 1.5, -3.0
+_COST, _INPUT_COST = 0.0, 1.5
 # The slope at a corner of 0 is all random walk, so the first column is the effect of this corner,
 # as a share of the signal's frequency.
 _FIRST_CORNER = 0.1
@@ -34,7 +34,6 @@ class HighPass(Correction):
     # The input of a lone sensor, whose filter a negative a stands for. With coefficients of their
     # own, the two filters could cancel and reshape the noise at will.
     source: Channel | None = None
-    integrates: bool = False  # it is an input's, so it has two constants of integration too
     kind = "high_pass"
 
     @classmethod
@@ -51,15 +50,10 @@ class HighPass(Correction):
         cost = _COST + _INPUT_COST * (self.channel.role == "inputs")
         signs = (int(self.source is None), 1)[: self.order]
         usual = _USUAL * self.channel.frequency
-        rates = [
+        return tuple(
             Coefficient(self.channel, self.kind, k, cost, sign, True, usual ** (k + 1))
             for k, sign in enumerate(signs)
-        ]
-        starts = [Coefficient(self.channel, self.kind, k, _START_COST) for k in (2, 3)]
-        return (*rates, *starts * self.integrates)
-
-    def acts(self, values: Values) -> bool:
-        return not self.order or bool(values[:2].any())
+        )
 
     def looks_back(self, values: Values) -> bool:
         return self.acts(values) and self._owner(values).role == "values"
@@ -71,24 +65,20 @@ class HighPass(Correction):
         first = values[0] or _FIRST_CORNER * self.channel.frequency
         b = values[1:2].sum()
         second = 1e-3 * b if b > 0.01 * first**2 else 0.1 * first**2
-        return np.array([1e-3 * values[0] or first, second, 1.0, 1.0])[: len(values)]
+        return np.array([1e-3 * values[0] or first, second])[: len(values)]
 
-    def widened(self, values: Values) -> "HighPass":
-        integrates = self.integrates or self._owner(values).role == "inputs"
-        return dataclasses.replace(self, order=2, integrates=integrates) if self.order else self
+    def widened(self) -> "HighPass":
+        return dataclasses.replace(self, order=2) if self.order else self
 
     def applied(self, stretch: Stretch, values: Values) -> Stretch:
-        rates, starts = np.split(np.pad(values, (0, 4 - len(values))), 2)
-        a, b = np.abs(rates + self.known)
+        a, b = np.abs(np.pad(values, (0, 2 - len(values))) + self.known)
         channel, step = self._owner(values), stretch.step
         if len(stretch.time) < SHORTEST or not a + b > 0:
             return stretch
         if channel.role == "inputs":
-            ramp = stretch.centred_time / stretch.centred_time[-1]
-            stretch = stretch.mapped(
+            return stretch.mapped(
                 channel, lambda x: x + _summed(a * x + b * _summed(x, step), step)
             )
-            return stretch.added(channel, channel.size * (starts[0] + starts[1] * ramp))
         b *= b > 0.01 * a**2  # a pole that slow only trades with the offset
         lost, index = _discrete(a, b, step), channel.index
         ringing = free_responses(stretch, np.roots([1, a, b]) if b else np.array([-a]))
@@ -110,7 +100,7 @@ class HighPass(Correction):
         return without_start(stretch, channel, ringing)
 
     def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
-        pip, draws = present(draws[:, :2]) if self.order else (1.0, np.array([self.known]))
+        pip, draws = present(draws) if self.order else (1.0, np.array([self.known]))
         a, b = np.abs(np.pad(draws, ((0, 0), (0, 2 - draws.shape[1])))).T
         # Two poles far apart act as the faster one alone.
         order, rates = (2, np.sqrt(b)) if np.median(b) > 0.1 * np.median(a) ** 2 else (1, a)

@@ -46,7 +46,7 @@ def suggested(offers: Offers, chain: Chain, errors: Errors, suggest: bool) -> li
         if isinstance(each, Response) and (each.acts(values) or each.channel in late):
             each = each.widened(values, step)
         elif isinstance(each, HighPass) and each.acts(values):
-            each = each.widened(values)
+            each = each.widened()
         elif errors.settled and _refuted(offers, each, chain, errors):
             continue
         corrections.append(each)

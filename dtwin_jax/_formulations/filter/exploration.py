@@ -13,19 +13,15 @@ from ..whiteness import coloured
 from .fit import Fit, rebuilt, settled
 
 EPOCH = 4  # rounds between looks at the errors
+_RINGING = 0.3  # how far a frequency moves with half or twice the stiffness
 _VERY_CLEAN, _AMPLE = 0.005, 0.03  # shares of the signal: in one step, and in a free run
 
 
 def explored(fit: Fit, rounds: int) -> Fit:
     """Rounds, with a look at the errors after every few."""
     if fit.state.count < 0:
-        # Tones are sought before any term, since terms could turn them into a limit cycle.
         fit = settled(fit, 0)
-        tones = [
-            each
-            for each in _suggestions(fit, False)
-            if isinstance(each, Tone) and each not in fit.chain.corrections
-        ]
+        tones = _early_tones(fit)
         fit = (rebuilt(fit, [*fit.chain.corrections, *tones]) if tones else None) or fit
     for _ in range(math.ceil(rounds / EPOCH)):
         last = max(fit.state.count, 0) + EPOCH
@@ -36,6 +32,24 @@ def explored(fit: Fit, rounds: int) -> Fit:
             return fit
         fit = wider or fit
     return fit if fit.state.selection is not None else settled(fit, 1)
+
+
+def _early_tones(fit: Fit) -> list[Correction]:
+    """Sought before any term, since terms could turn a tone into a limit cycle.
+
+    As yet the errors also hold a changed machine's own ringing, and the lines of a periodic input.
+    """
+    tones = [each for each in _suggestions(fit, False) if isinstance(each, Tone)]
+    tones = [each for each in tones if each not in fit.chain.corrections]
+    if not tones:
+        return []
+    natural = np.median(np.sort(np.abs(fit.state.fitted.rates.imag), axis=1), axis=0)
+    carried = {each.frequency for each in tones if each.channel.role == "inputs"}
+    return [
+        each
+        for each in tones
+        if each.frequency not in carried and np.all(np.abs(natural / each.frequency - 1) > _RINGING)
+    ]
 
 
 def revised(fit: Fit, stopped: bool) -> Fit | None:
