@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft
+from scipy import fft, ndimage
 
 _PADDING = 4
 NEAR = 4  # the Fourier lines on each side over which a peak counts as one
@@ -19,6 +19,13 @@ class Line(NamedTuple):
 def periodogram(samples: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " line"]:
     """Scaled so that white noise shows its variance."""
     return np.abs(np.asarray(fft.rfft(samples - samples.mean()))) ** 2 / len(samples)
+
+
+def running_median(
+    values: Float[np.ndarray, " sample"], width: int
+) -> Float[np.ndarray, " sample"]:
+    """As a column, since SciPy 1.15's shortcut for one dimension corrupts the memory."""
+    return np.asarray(ndimage.median_filter(values[:, None], (width, 1), mode="mirror"))[:, 0]
 
 
 def line_near(samples: Float[np.ndarray, " sample"], index: int) -> Line:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, signal
 
+from .._lines import running_median
 from .._surroundings import Fault, Load
 from .channels import SHORTEST, Channel, Stretch, filled
 from .correction import RAW, Correction, Draws, Values
@@ -136,10 +137,10 @@ def _surprises(samples: np.ndarray) -> np.ndarray:
 def _spikes(samples: np.ndarray, size: float) -> Rows:
     rows, cleaned = np.zeros(len(samples), bool), samples
     # A step or an edge passes through a running median, and a spike does not.
-    apart = np.abs(samples - ndimage.median_filter(samples, 5, mode="nearest"))
+    apart = np.abs(samples - running_median(samples, 5))
     for _ in range(4):
         surprise = np.abs(_surprises(cleaned))
-        usual = 1.5 * np.maximum(ndimage.median_filter(surprise, 51), np.median(surprise))
+        usual = 1.5 * np.maximum(running_median(surprise, 51), np.median(surprise))
         new = ~rows & (surprise > np.maximum(_SPIKE * usual, _LEAST_SPIKE * size))
         new &= apart > surprise / 2
         new &= surprise * new == ndimage.maximum_filter(surprise * new, 2 * _MEMORY + 1)

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
-from .._lines import NEAR, line_near, periodogram
+from .._lines import NEAR, line_near, periodogram, running_median
 from .._surroundings import Fault, Load
 from .channels import Channel, Channels, Stretch
 from .correction import ADDED, RAW, Coefficient, Correction, Draws, Values, present
@@ -99,7 +98,7 @@ def tones_in(
 
 
 def _floor(power: np.ndarray) -> np.ndarray:
-    return np.asarray(ndimage.median_filter(power, _NEIGHBOURS, mode="mirror")) / math.log(2)
+    return running_median(power, _NEIGHBOURS) / math.log(2)
 
 
 def _lines(errors: Float[np.ndarray, " sample"], sensors: int) -> Iterator[float]:

@@ -9,6 +9,7 @@ from scipy import fft, interpolate, ndimage
 from scipy.signal import windows
 
 from ..._errors import Caveat, InputError
+from ..._lines import running_median
 from ..._observations import Series
 
 SHORTEST = 128  # samples in a stretch
@@ -157,7 +158,7 @@ def _heights(
 ) -> Float[np.ndarray, " line"]:
     """Each line's power over the median beside it, in the channel where that is largest."""
     power = np.abs(spectrum) ** 2
-    medians = [ndimage.median_filter(each, neighbours + 1, mode="mirror") for each in power.T]
+    medians = [running_median(each, neighbours + 1) for each in power.T]
     height = (power / np.maximum(np.transpose(medians), 1e-300)).max(axis=1)
     height[: _NEIGHBOURS // 2] = 0  # a drift, or a spectrum that falls steeply
     return height
