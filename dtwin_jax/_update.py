@@ -12,7 +12,7 @@ from ._assessment import SPECTRAL, assessed, checked_task, chosen
 from ._compute import double_precision
 from ._errors import one_of, whole_number
 from ._findings.assemble import assemble
-from ._findings.baseline import as_built_model, check_baseline, relative
+from ._findings.baseline import as_built_model, check_baseline, judged_against, relative
 from ._findings.findings import findings_of
 from ._findings.meaning import parameters
 from ._findings.spectra import spectra_of
@@ -106,9 +106,9 @@ def update(
     as_built = None if base is None else parameters(base)
     findings = dataclasses.replace(findings, courses=courses, as_built=as_built)
     findings = dataclasses.replace(findings, spectra=spectra_of(task.observations, formulated))
-    if base is not None and base.verdict == "unexplained" != findings.verdict:
-        advice = f"No model describes the baseline itself. {base.advice}"
-        findings = dataclasses.replace(findings, verdict="undecided", advice=advice)
+    if base is not None:
+        unmoved = np.append(np.zeros(len(task.terms)), pooled.values[len(task.terms) :])
+        findings = judged_against(base, findings, lambda: formulated.free_run(unmoved))
     if selected_unknowns(findings):
         from ._findings.unknowns import with_sampled_unknowns
 

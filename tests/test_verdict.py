@@ -7,6 +7,8 @@ import pytest
 from scipy import signal
 
 import dtwin_jax as dt
+from dtwin_jax._findings.baseline import judged_against
+from dtwin_jax._findings.verdict import Evidence, verdict_of
 from experiments.field import rigs
 
 RIG = rigs.Rig(mass=3.0, hertz=7.0, damping=0.025, rate=220.0, noise=0.02, severity=1.0, sensor="x")
@@ -108,8 +110,6 @@ def test_a_baseline_takes_the_place_of_the_drawings(tmp_path):
 
 
 def test_a_twin_that_runs_worse_than_the_nominal_model_claims_no_sizes(duffing_twin):
-    from dtwin_jax._findings.verdict import Evidence, verdict_of
-
     found = duffing_twin._findings
     verdicts = {}
     for twin_error, nominal_error in [(0.05, 0.6), (0.9, 0.3), (1.4, 1.0), (np.inf, 1.0)]:
@@ -143,3 +143,11 @@ def test_reported_situations_are_unchanged(data_folder, name):
     assert twin.verdict == "unchanged"
     if name == "dead-time":
         assert twin.measurement[0]["mean"] == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize(("error", "verdict"), [(0.33, "undecided"), (0.9, "changed")])
+def test_a_change_from_a_rough_baseline_must_show_in_a_free_run(duffing_twin, error, verdict):
+    found = dataclasses.replace(duffing_twin._findings, rung_scores=np.array([[1.0, 0.3]]))
+    rough = dataclasses.replace(found, caveats=(dt.Caveat("library_incomplete", ""),))
+    assert judged_against(rough, found, lambda: error).verdict == verdict
+    assert judged_against(found, found, lambda: error).verdict == "changed"

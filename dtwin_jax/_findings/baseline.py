@@ -1,7 +1,7 @@
 """Compare a record with the machine as it was in another one, and not with the drawings."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .._problem import RegressionProblem
 from . import summaries
 from .findings import Findings
 from .meaning import moves
+from .verdict import clearly_worse
 
 # Of each column's information. It keeps terms that look alike from cancelling at huge sizes.
 _RIDGE = 1e-6
@@ -25,6 +26,29 @@ def check_baseline(base: Findings, task: Task) -> None:
             "The baseline's twin was made with another model, library or baseline. Give the "
             "baseline's records instead."
         )
+
+
+def judged_against(
+    base: Findings, found: Findings, as_built_error: Callable[[], float]
+) -> Findings:
+    """Two curve fits of one machine differ too, so a change from one must show in a free run."""
+    if base.verdict == "unexplained" != found.verdict:
+        advice = f"No model describes the baseline itself. {base.advice}"
+    elif (
+        found.verdict == "changed"
+        and base.selected.any()
+        and any(caveat.code == "library_incomplete" for caveat in base.caveats)
+        and not clearly_worse(
+            as_built_error(), max(base.rung_scores[-1, 1], found.rung_scores[-1, 1])
+        )
+    ):
+        advice = (
+            "The baseline's twin only approximates the machine, and predicts this record about as "
+            "well as its own. Repeat the baseline's excitation, or add the terms that it lacks."
+        )
+    else:
+        return found
+    return dataclasses.replace(found, verdict="undecided", advice=advice)
 
 
 def as_built_model(base: Findings) -> Model:

@@ -74,12 +74,17 @@ def verdict_of(found: Findings, evidence: Evidence) -> tuple[str, str]:
     return verdict, advice
 
 
+def clearly_worse(error: float, other: float) -> bool:
+    """Of two free runs."""
+    return error > 1.25 * other + 0.05
+
+
 def _runs_worse(twin: float, evidence: Evidence) -> bool:
     nominal = evidence.nominal_error
     if math.isnan(nominal):
         return False
     if nominal < _FOLLOWS and not evidence.wanders:
-        return twin > 1.25 * nominal + 0.05
+        return clearly_worse(twin, nominal)
     return twin > max(_ASTRAY, nominal)
 
 
