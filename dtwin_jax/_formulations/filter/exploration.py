@@ -41,22 +41,23 @@ def _early_tones(fit: Fit) -> list[Correction]:
     """
     tones = [each for each in _suggestions(fit, False) if isinstance(each, Tone)]
     tones = [each for each in tones if each not in fit.chain.corrections]
-    if not tones:
-        return []
-    natural = np.median(np.sort(np.abs(fit.state.fitted.rates.imag), axis=1), axis=0)
     carried = {each.frequency for each in tones if each.channel.role == "inputs"}
-    return [
-        each
-        for each in tones
-        if each.frequency not in carried and np.all(np.abs(natural / each.frequency - 1) > _RINGING)
-    ]
+    return [each for each in tones if each.frequency not in carried and not _rings(fit, each)]
+
+
+def _rings(fit: Fit, new: Correction) -> bool:
+    """Whether it is a tone that could be the machine's own ringing, not yet fitted."""
+    if not isinstance(new, Tone) or new in fit.chain.corrections:
+        return False
+    natural = np.median(np.sort(np.abs(fit.state.fitted.rates.imag), axis=1), axis=0)
+    return bool(np.any(np.abs(natural / new.frequency - 1) <= _RINGING))
 
 
 def revised(fit: Fit, stopped: bool) -> Fit | None:
     if not fit.ample and _is_ample(fit):
         kept = [plain for each in fit.chain.corrections if (plain := each.plain())]
         return rebuilt(fit._replace(ample=True), kept)
-    corrections = _suggestions(fit, stopped)
+    corrections = [each for each in _suggestions(fit, stopped) if stopped or not _rings(fit, each)]
     if any(isinstance(each, Mode) and each not in fit.chain.corrections for each in corrections):
         # Filters and tails will have stood in for it.
         shaping = [
