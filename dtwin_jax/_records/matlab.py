@@ -1,36 +1,23 @@
 """MAT files before version 7.3, parsed in a child process: a damaged one can crash SciPy."""
 
 import contextlib
-import io
 import math
-import os
-import subprocess
 import sys
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._child import in_child, refuse, send
 from .._errors import InputError
 from .arrays import from_variables
 from .options import Options, check_size
 from .table import Table
 from .variables import Variable, flatten, with_texts
 
-_REFUSED = 2
-
 
 def read_matlab(path: Path, source: str, options: Options) -> Table:
-    child = subprocess.run(
-        [sys.executable, "-P", "-c", f"from {__name__} import convert; convert()", path, source],
-        capture_output=True,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-    )
-    if child.returncode:
-        complaint = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        failure = InputError if child.returncode == _REFUSED else ValueError
-        raise failure(complaint or "its parser crashed")
-    stream = io.BytesIO(child.stdout)
+    stream = in_child(convert, path, source)
     names, skipped, texts = (np.load(stream).tolist() for _ in range(3))
     found = {name: Variable(np.load(stream)) for name in names}
     found = with_texts(found, dict(zip(skipped, texts, strict=True)))
@@ -44,15 +31,11 @@ def convert() -> None:
         try:
             found = flatten(_load(file, source), "", {})
         except InputError as error:
-            print(error, file=sys.stderr)
-            sys.exit(_REFUSED)
+            refuse(error)
     numeric = {name: v.data for name, v in found.items() if v.data.dtype.kind in "biufc"}
     others = {name: v.data for name, v in found.items() if name not in numeric}
     texts = [str(v.flat[0]) if v.dtype.kind == "U" and v.size == 1 else "" for v in others.values()]
-    for array in ([*numeric], [*others], texts, *numeric.values()):
-        # NumPy cannot write straight to a pipe.
-        np.save(buffer := io.BytesIO(), array, allow_pickle=False)
-        sys.stdout.buffer.write(buffer.getbuffer())
+    send([[*numeric], [*others], texts, *numeric.values()])
 
 
 def _load(file: BinaryIO, source: str) -> dict[str, Any]:

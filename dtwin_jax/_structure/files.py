@@ -1,9 +1,6 @@
 """Read matrices from Matrix Market, NPZ and MAT files. They are data, and nothing in them runs."""
 
-import io
-import os
 import re
-import subprocess
 import sys
 import zipfile
 import zlib
@@ -14,8 +11,9 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
+from .._child import in_child, send
 from .._errors import InputError, suggest
-from .stored import as_matrix, check_rows
+from .stored import as_matrix, check_rows, next_matrix
 from .structure import Sparse
 
 _NAME = re.compile(r"(?P<file>.+\.(?P<kind>mtx|mm|mtx\.gz|npz|mat))(?::(?P<variable>\w+))?", re.I)
@@ -97,19 +95,8 @@ def _matlab(path: Path) -> dict[str, Any]:
         if file.read(10) == b"MATLAB 7.3":
             return _hierarchical(path)
     # In a child process, because a damaged file can crash SciPy's parser.
-    child = subprocess.run(
-        [sys.executable, "-P", "-c", f"from {__name__} import convert; convert()", path],
-        capture_output=True,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-    )
-    if child.returncode:
-        complaint = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise ValueError(complaint or "its parser crashed")
-    stream, held = io.BytesIO(child.stdout), {}
-    for name in np.load(stream, allow_pickle=False).tolist():
-        shape, rows, columns, values = (np.load(stream, allow_pickle=False) for _ in range(4))
-        held[name] = sparse.coo_array((values, (rows, columns)), shape=tuple(shape.tolist()))
-    return held
+    stream = in_child(convert, path)
+    return {name: next_matrix(stream) for name in np.load(stream, allow_pickle=False).tolist()}
 
 
 def convert() -> None:
@@ -119,13 +106,9 @@ def convert() -> None:
         for name, value in scipy.io.loadmat(sys.argv[1]).items()
         if getattr(value, "ndim", 0) == 2 and value.dtype.kind in "biufc"
     }
-    entries: list[Any] = [
-        part for m in matrices.values() for part in (m.shape, m.row, m.col, m.data)
-    ]
-    for array in ([*matrices], *entries):
-        # NumPy cannot write straight to a pipe.
-        np.save(buffer := io.BytesIO(), array, allow_pickle=False)
-        sys.stdout.buffer.write(buffer.getbuffer())
+    send([[*matrices]])
+    for matrix in matrices.values():
+        send([matrix.shape, matrix.row, matrix.col, matrix.data])
 
 
 def _hierarchical(path: Path) -> dict[str, Any]:

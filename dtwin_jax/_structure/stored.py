@@ -58,12 +58,16 @@ def is_packed(value: Any) -> bool:
     return isinstance(value, Mapping) and set(value) == {"entries"}
 
 
+def next_matrix(stream: io.BytesIO) -> sparse.coo_array:
+    """From four NPY arrays: its shape, and the rows, columns and values of its entries."""
+    shape, rows, columns, values = (np.load(stream, allow_pickle=False) for _ in range(4))
+    return sparse.coo_array((values, (rows, columns)), shape=tuple(shape.tolist()))
+
+
 def unpacked(value: Any, title: str) -> Sparse:
     try:
         data = zlib.decompressobj().decompress(base64.b64decode(value["entries"]), _MOST_BYTES)
-        buffer = io.BytesIO(data)
-        shape, rows, columns, values = (np.load(buffer, allow_pickle=False) for _ in range(4))
-        matrix = sparse.coo_array((values, (rows, columns)), shape=tuple(shape.tolist()))
+        matrix = next_matrix(io.BytesIO(data))
     except (TypeError, ValueError, LookupError, EOFError, zlib.error):
         raise InputError(f'{title} must be the name of a file, in quotes, as "K.mtx".') from None
     return as_matrix(matrix, title)
