@@ -63,6 +63,10 @@ def without_span(tables: dict[str, Any]) -> dict[str, Any]:
     return {**tables, "record": record}
 
 
+def sources_of(records: Source | Sequence[Source]) -> list[Source]:
+    return list(records) if isinstance(records, (list, tuple)) else [records]
+
+
 def prepared(
     model: Model, source: Source, rate: float | None = None, span: bool = True, retime: bool = True
 ) -> Record:

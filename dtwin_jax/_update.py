@@ -67,12 +67,15 @@ def update(
     settings: dict[str, Any] = dict(zip(SETTINGS, stated, strict=True))
     of_filter = {**settings, "library": library, "fleet": fleet, "prior": given_prior}
     run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
+    spectral = None
     if method is None:
-        method, records, baseline = chosen(
+        method, records, baseline, spectral = chosen(
             checked_model(nominal), records, baseline, rate, of_filter
         )
     if one_of(method, [*METHODS, SPECTRAL], "method") == SPECTRAL:
-        spectral = checked_task(checked_model(nominal), records, baseline, rate, of_filter)
+        spectral = spectral or checked_task(
+            checked_model(nominal), records, baseline, rate, of_filter
+        )
         return Twin(assessed(spectral, run, seed, progress or (lambda stage: None)))
     formulate = METHODS[method]
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
@@ -103,9 +106,9 @@ def update(
         rng = np.random.default_rng([seed, k])
         posteriors[k] = informed(posteriors[k], part, task.terms, scatters, rng)
     findings, pooled = assemble(task, method, formulated, posteriors)
+    spectra = spectra_of(task.observations, formulated)
     as_built = None if base is None else parameters(base)
-    findings = dataclasses.replace(findings, courses=courses, as_built=as_built)
-    findings = dataclasses.replace(findings, spectra=spectra_of(task.observations, formulated))
+    findings = dataclasses.replace(findings, courses=courses, as_built=as_built, spectra=spectra)
     if base is not None:
         unmoved = np.append(np.zeros(len(task.terms)), pooled.values[len(task.terms) :])
         findings = judged_against(base, findings, lambda: formulated.free_run(unmoved))

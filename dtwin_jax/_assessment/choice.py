@@ -1,15 +1,15 @@
 """When the spectral method suits, and what it cannot be given."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
 from .._findings import findings_of
-from .._formulations.spectral import SpectralTask, hearing_of, spectral_task
+from .._formulations.spectral import SpectralTask, spectral_task
 from .._model import Model, physics_of, structure_of, tables_of
-from .._observations import Source, prepared
+from .._observations import Source, prepared, sources_of
 from .._structure import lowest_modes
 
 SPECTRAL = "spectral"
@@ -20,10 +20,17 @@ _PERIODS = 100  # of the first mode; at 2% damping its resonance is then four li
 _OF_THE_FILTER = ("library", "unknowns", "filter", "measurement", "loads")
 
 
+class Choice(NamedTuple):
+    """The records and the baseline are as read, if they had to be."""
+
+    method: str
+    records: Any
+    baseline: Any
+    task: SpectralTask | None = None  # if choosing took it, so that it is not made again
+
+
 def listed(records: Any) -> list[Any]:
-    if records is None:
-        return []
-    return list(records) if isinstance(records, (list, tuple)) else [records]
+    return [] if records is None else sources_of(records)
 
 
 def _may_suit(model: Model, options: Mapping[str, Any]) -> bool:
@@ -38,25 +45,22 @@ def _may_suit(model: Model, options: Mapping[str, Any]) -> bool:
 
 def chosen(
     model: Model, records: Any, baseline: Any, rate: float | None, options: Mapping[str, Any]
-) -> tuple[str, Any, Any]:
-    """The method, and the records and the baseline, as read if they had to be."""
+) -> Choice:
     if (base := findings_of(baseline)) is not None:
-        return SPECTRAL if base.assessment else "filter", records, baseline
+        return Choice(SPECTRAL if base.assessment else "filter", records, baseline)
     if not _may_suit(model, options):
-        return "filter", records, baseline
+        return Choice("filter", records, baseline)
     if structure_of(model) or "spectral" in tables_of(model):
-        return SPECTRAL, records, baseline
-    read = [
-        [prepared(model, source, rate) for source in listed(each)] for each in (records, baseline)
-    ]
+        return Choice(SPECTRAL, records, baseline)
+    records = [prepared(model, source, rate) for source in listed(records)]
+    baseline = [prepared(model, source, rate) for source in listed(baseline)] or None
     try:
-        task = checked_task(model, read[0], read[1] or None, None, {})
-        hearing = hearing_of(task.structure, task.sensors, task.recordings, None, [])
+        task = checked_task(model, records, baseline, None, {})
+        shortest = min(heard.lines.duration for heard in task.hearing.records)
     except InputError:
-        return "filter", read[0], read[1] or None
+        return Choice("filter", records, baseline)
     first = lowest_modes(task.structure)[0][0] ** (1 / task.structure.order) / (2 * np.pi)
-    long = all(heard.lines.duration * first >= _PERIODS for heard in hearing.records)
-    return SPECTRAL if long else "filter", read[0], read[1] or None
+    return Choice(SPECTRAL if shortest * first >= _PERIODS else "filter", records, baseline, task)
 
 
 def checked_task(

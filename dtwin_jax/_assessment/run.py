@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import Caveat
 from .._findings import Findings
-from .._formulations.spectral import Settled, SpectralTask, dense_fit, hearing_of, settled
+from .._formulations.spectral import Settled, SpectralTask, dense_fit, settled
 from .._sampler import Posterior, Preferences, Prior
 from .._tempering import resampled
 from .assemble import assemble
@@ -23,11 +23,10 @@ _LOSSES = 0.9  # of the changes in service; cracks, corrosion and loose joints a
 def assessed(
     task: SpectralTask, sample: Sampler, seed: int, progress: Callable[[str], None]
 ) -> Findings:
-    caveats = [*task.caveats]
     progress("finding the modes")
-    hearing = hearing_of(task.structure, task.sensors, task.recordings, task.options.band, caveats)
+    caveats = [*task.caveats, *task.hearing.caveats]
     progress("fitting the spectra")
-    fit = settled(*dense_fit(hearing, task.options.temperature_effect))
+    fit = settled(*dense_fit(task.hearing, task.options.temperature_effect))
     progress("sampling")
     # A change is a share of its part, so the slab has a physical width and is not standardised.
     cost = fit.part.constraints.cost

@@ -15,7 +15,7 @@ from .._inputs import SHAPES
 from .._library import Library, library_of, terms_of
 from .._measurement import Declared
 from .._model import Layout, Model, Physics, checked_model, layout_of, physics_of, tables_of
-from .._observations import Observations, Source, observe, prepared
+from .._observations import Observations, Source, observe, prepared, sources_of
 
 FEWEST_SAMPLES = 20
 SETTINGS = ("sensor_noise", "input_noise", "diffusion", "input_shape", "substeps")
@@ -66,7 +66,7 @@ def task_of(
     check_keys(stored, SETTINGS, "[filter]")
     settings = {**stored, **{key: value for key, value in settings.items() if value is not None}}
     progress("reading")
-    sources = list(records) if isinstance(records, (list, tuple)) else [records]
+    sources = sources_of(records)
     if not sources:
         raise InputError("The list of records is empty. Give at least one.")
     observations = observe(nominal, [prepared(nominal, source, rate) for source in sources])

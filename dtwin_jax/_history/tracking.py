@@ -14,7 +14,7 @@ from .._errors import Caveat, InputError, check_keys
 from .._findings.baseline import as_built_model
 from .._fleet.fleet import checked_fleet
 from .._model import Model, checked_model
-from .._observations import Source, prepared
+from .._observations import Source, prepared, sources_of
 from .._service.entry import Entry, InMemory
 from .._service.ledger import Ledger
 from .._service.timeline import Timeline, check_model, check_same_baseline, check_times, same_model
@@ -46,7 +46,7 @@ def track(
     """
     checked_model(nominal)
     check_keys(update_options, OPTIONS, "track, like update,")
-    batch = list(records) if isinstance(records, (list, tuple)) else [records]
+    batch = sources_of(records)
     if not batch:
         raise InputError("The list of records is empty. Give at least one.")
     if update_options.get("fleet") is not None:
@@ -209,7 +209,7 @@ def _digest(nominal: Model, item: Any, rate: float | None) -> str:
     """What tells the same data when they come again; empty where they cannot be read."""
     digest = hashlib.sha256()
     try:
-        for source in item if isinstance(item, (list, tuple)) else [item]:
+        for source in sources_of(item):
             if isinstance(source, Twin):
                 digest.update(source._findings.gram.tobytes() + source._findings.moment.tobytes())
             elif not isinstance(source, (str, os.PathLike)):

@@ -31,7 +31,7 @@ class Rehearsal:
         names = tuple(f"a{number}" for number in range(count))
         sensors = Sensors(names, names, self.rows, np.full(count, 2), np.zeros((count, 0)))
         recordings = [Recording(self._record(rng), earlier, None) for earlier in (True, False)]
-        hearing = hearing_of(self.structure, sensors, recordings, options.band, [])
+        hearing = hearing_of(self.structure, sensors, recordings, options.band)
         fit = settled(*dense_fit(hearing, options.temperature_effect))
         limits = SLAB * detectable(fit.part, np.zeros(len(fit.part.columns), bool))
         return dict(zip(fit.stage.changes.names, limits.tolist(), strict=False))

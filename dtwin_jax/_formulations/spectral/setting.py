@@ -95,6 +95,7 @@ class Hearing:
     sensor_scale: Float[np.ndarray, " sensor"]
     input_scale: Float[np.ndarray, " input"]
     records: tuple[Heard, ...]
+    caveats: tuple[Caveat, ...]
 
 
 def hearing_of(
@@ -102,14 +103,13 @@ def hearing_of(
     sensors: Sensors,
     recordings: Sequence[Recording],
     band: tuple[float, float] | None,
-    caveats: list[Caveat],
 ) -> Hearing:
     squares, shapes = lowest_modes(structure)
     natural, order = squares ** (1 / structure.order), structure.order
     sensor_scale = _deviations([each.series.values for each in recordings])
     input_scale = _deviations([each.series.inputs for each in recordings])
     read = sensors.rows @ shapes / sensor_scale[:, None] * natural ** sensors.derivative[:, None]
-    records = []
+    records, caveats = [], []
     for recording in recordings:
         lines = lines_of(recording.series, caveats)
         lines = dataclasses.replace(
@@ -122,7 +122,9 @@ def hearing_of(
         _check_lines(lines, recording)
         factors = stiffness_factors(lines, squares, read) if order == 2 else [1.0]
         records.append(Heard(recording, lines, factors, tuple(t / (2 * np.pi) for t in tones)))
-    return Hearing(structure, sensors, band, sensor_scale, input_scale, tuple(records))
+    return Hearing(
+        structure, sensors, band, sensor_scale, input_scale, tuple(records), tuple(caveats)
+    )
 
 
 def guessed_damping(structure: Structure) -> Float[np.ndarray, " mode"]:

@@ -17,7 +17,7 @@ from ..._observations import Series, Source, observe, prepared
 from ..._records import Record
 from ..._structure import Point, Structure
 from ..._terms import affine_form, normalise, primed
-from .setting import Recording, Sensors
+from .setting import Hearing, Recording, Sensors, hearing_of
 
 # Each record may be 3% stiffer or softer by the weather: two such, uniform, differ by this.
 TEMPERATURE_EFFECT = 0.025
@@ -60,6 +60,10 @@ class SpectralTask:
     recordings: tuple[Recording, ...]  # the baselines first
     options: Options
     caveats: tuple[Caveat, ...]
+
+    @functools.cached_property
+    def hearing(self) -> Hearing:
+        return hearing_of(self.structure, self.sensors, self.recordings, self.options.band)
 
 
 @functools.lru_cache(maxsize=4)
