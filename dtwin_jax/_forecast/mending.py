@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # which loads `signal`, slow to import, only on first use
 from jaxtyping import Bool, Float
-from scipy import signal
 
 from .._findings import Findings
 from .._findings.channels import faults_in, response_of, size_of
@@ -119,11 +119,10 @@ def unfiltered(
     response = response_of(filters, np.fft.rfftfreq(8 * taps, step))
     inverse = response.conj() / np.maximum(np.abs(response), 1 / _MOST_GAIN) ** 2
     lags = np.arange(-taps, taps + 1)
-    kernel = np.fft.irfft(inverse)[lags] * signal.get_window(
-        ("tukey", 0.5), len(lags), fftbins=False
-    )
+    taper = scipy.signal.get_window(("tukey", 0.5), len(lags), fftbins=False)
+    kernel = np.fft.irfft(inverse)[lags] * taper
     whole = np.pad(filled(values), taps, "reflect")
-    return np.where(known, signal.convolve(whole, kernel, "valid"), np.nan)
+    return np.where(known, scipy.signal.convolve(whole, kernel, "valid"), np.nan)
 
 
 def filled(values: np.ndarray) -> np.ndarray:

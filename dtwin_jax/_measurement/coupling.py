@@ -4,8 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads `signal`, slow to import, only on first use
 from jaxtyping import Float
-from scipy import integrate, signal
 
 from .._surroundings import Fault, Load
 from .channels import SHORTEST, Channel, Stretch
@@ -85,7 +85,7 @@ class HighPass(Correction):
 
         def steady(samples: np.ndarray) -> np.ndarray:
             """What the filter takes, roughly as if it had been running before the record."""
-            taken = np.asarray(signal.lfilter(*lost, samples))
+            taken = np.asarray(scipy.signal.lfilter(*lost, samples))
             return taken - ringing @ _fit(ringing, taken)
 
         run, offset, missed = np.zeros(len(stretch.time)), stretch.read(channel).mean(), 1.0
@@ -121,7 +121,7 @@ def _discrete(a: float, b: float, step: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _summed(samples: np.ndarray, step: float) -> np.ndarray:
-    total = integrate.cumulative_trapezoid(samples - samples.mean(), dx=step, initial=0)
+    total = scipy.integrate.cumulative_trapezoid(samples - samples.mean(), dx=step, initial=0)
     return total - total.mean()
 
 

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy  # which loads `signal`, slow to import, only on first use
 from jaxtyping import Bool, Float
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from .._lines import running_median
 from .._surroundings import Fault, Load
@@ -93,7 +94,7 @@ class Suspects(Correction):
 
 def _lag(before: Rows, after: Rows) -> int:
     """By how many samples a pattern of holes has moved to the left."""
-    overlap = signal.correlate(1.0 - before, 1.0 - after, method="fft")
+    overlap = scipy.signal.correlate(1.0 - before, 1.0 - after, method="fft")
     lags = np.arange(len(overlap)) - (len(after) - 1)
     return int(lags[np.argmax(overlap - 1e-3 * np.abs(lags))])
 

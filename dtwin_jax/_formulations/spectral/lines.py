@@ -4,9 +4,9 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads `signal`, slow to import, only on first use
 from jaxtyping import Bool, Complex, Float
 from scipy import fft, interpolate, ndimage
-from scipy.signal import windows
 
 from ..._errors import Caveat, InputError
 from ..._lines import running_median
@@ -48,7 +48,7 @@ def lines_of(series: Series, caveats: list[Caveat]) -> Lines:
     for stretch in stretches:
         count, values = len(stretch), stretch - stretch.mean(axis=0)
         if not driven:
-            ramp, window = np.linspace(-1, 1, count), windows.tukey(count, _TAPER)
+            ramp, window = np.linspace(-1, 1, count), scipy.signal.windows.tukey(count, _TAPER)
             values -= np.outer(ramp, ramp @ values / (ramp @ ramp))
             values *= window[:, None] / np.sqrt(np.mean(window**2))
             share = float(np.mean(window**2) ** 2 / np.mean(window**4))
