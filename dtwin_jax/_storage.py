@@ -72,6 +72,15 @@ def archived(form: Format, content: Any) -> bytes:
     return packed.getvalue()
 
 
+def check_shapes(owner: Any, arrays: Mapping[str, str], sizes: Mapping[str, int]) -> None:
+    """`arrays` names each attribute's axes. Those of one name must agree, and with `sizes`."""
+    known = dict(sizes)
+    for key, axes in arrays.items():
+        for axis, size in zip(axes.split(), getattr(owner, key).shape, strict=True):
+            if known.setdefault(axis, size) != size:
+                raise ValueError(f"{key} has the wrong shape")
+
+
 def part_of(data: bytes, form: Format, keys: Iterable[str]) -> dict[str, Any] | None:
     """Some keys of an archive's content, with the other arrays left packed.
 

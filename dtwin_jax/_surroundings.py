@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,11 @@ class Surroundings(NamedTuple):
     loads: tuple[Load, ...]  # besides the white ones
     colour: Colour
     feedback: bool
+
+
+def butterworth_poles(order: int) -> Complex[np.ndarray, " pole"]:
+    """Of the filter that a fault names, in units of its corner."""
+    return np.exp(1j * np.pi * (2 * np.arange(order) + order + 1) / (2 * order))
 
 
 def white_loads(diffusion: Mapping[str, float]) -> list[Load]:

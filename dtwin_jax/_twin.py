@@ -22,6 +22,7 @@ from ._findings import (
     schema,
     summaries,
 )
+from ._findings.surroundings import listed_loads
 from ._model import Model, physics_of, structure_of, tables_of, units_of, with_parts
 from ._observations import without_span
 from ._storage import write_archive
@@ -72,12 +73,7 @@ class Twin:
     @property
     def parameters(self) -> dict[str, dict[str, float]]:
         """`nominal`, `change`, `sd` and `pip` of each number of the nominal model that moved."""
-        assessment = self._findings.assessment
-        return (
-            parts_printout.parameters(assessment)
-            if assessment
-            else meaning.parameters(self._findings)
-        )
+        return meaning.parameters(self._findings)
 
     @property
     def parts(self) -> dict[str, dict[str, float]]:
@@ -112,8 +108,7 @@ class Twin:
     @property
     def loads(self) -> list[dict[str, Any]]:
         """The unmeasured forces: `equation`, `kind`, `pip` and their sizes."""
-        found = self._findings
-        return [load.to_dict() for load in found.loads] + parts_printout.tones(found.assessment)
+        return listed_loads(self._findings)
 
     @property
     def unknowns(self) -> dict[str, dict[str, float]]:

@@ -111,7 +111,7 @@ def weather(fit: Settled) -> dict[str, float]:
     """The common factor on stiffness that is put down to temperature, less 1."""
     unknowns, visits = fit.stage.unknowns, fit.stage.setting.visits
     baselines = np.array([visit.is_baseline for visit in visits])
-    stiff = np.array([part.is_stiffness for part in fit.stage.setting.structure.parts])
+    stiff = fit.stage.setting.structure.stiff
     weights, slope = np.zeros((2, len(fit.point.values)))
     weights[unknowns.warmth] = np.eye(len(visits))[-1] - baselines / max(baselines.sum(), 1)
     rows = {"effect": weights}
@@ -129,9 +129,8 @@ def spectra(fit: Settled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of the last record: frequencies in Hz, and the measured and fitted one-sided densities."""
     setting, bands = fit.stage.setting, Bands.joined(fit.stage.blocks[-1])
     frequency = bands.nodes[:, 1] * setting.top / (2 * np.pi)
-    measured = np.einsum("bss->bs", bands.cross).real
     density = 2 * setting.visits[-1].lines.step * setting.sensor_scale**2
-    return frequency, density * measured[:, : len(density)], density * fit.point.fits[-1].power
+    return frequency, density * bands.power(len(density)), density * fit.point.fits[-1].power
 
 
 def noise(fit: Settled) -> Float[np.ndarray, " sensor"]:

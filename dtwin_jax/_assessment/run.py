@@ -51,7 +51,6 @@ def assessed(
 
 def _mostly_losses(fit: Settled, draws: np.ndarray, seed: int) -> np.ndarray:
     """Draws under a slab that leans to losses of stiffness, from those under a symmetric one."""
-    stiff = np.array([part.is_stiffness for part in fit.stage.setting.structure.parts])
-    columns = np.flatnonzero(stiff @ fit.stage.changes.growth)
+    columns = np.flatnonzero(fit.stage.setting.structure.stiff @ fit.stage.changes.growth)
     weights = (1 - (2 * _LOSSES - 1) * np.sign(draws[:, columns])).prod(axis=1)
     return draws[resampled(weights, len(draws), np.random.default_rng(seed))]

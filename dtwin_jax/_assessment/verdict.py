@@ -32,7 +32,7 @@ class Judgement(NamedTuple):
 def judged(task: SpectralTask, fit: Settled, assessment: Assessment, changed: float) -> Judgement:
     caveats: list[Caveat] = []
     sizes = np.where(assessment.selected, assessment.mean, 0.0)
-    stiff = [k for k, part in enumerate(task.structure.parts) if part.is_stiffness]
+    stiff = np.flatnonzero(task.structure.stiff)
     is_blind = np.median(assessment.detectable[stiff]) > _BLIND
     is_sure = changed >= _SURE and assessment.selected.any()
     # Sums of squares, in which what remains of the modes is about their degrees of freedom.
@@ -122,7 +122,7 @@ def _new_nonlinearity(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -
     """How much further than in the baseline a frequency moves with its amplitude."""
     setting, shifts = fit.stage.setting, {True: 0.0, False: 0.0}
     unknowns, sd = fit.stage.unknowns, np.sqrt(np.diag(fit.covariance))
-    doubts = sd[unknowns.own[:, np.isin(unknowns.free, unknowns.places.log_wander)]]
+    doubts = sd[unknowns.filling(unknowns.places.log_wander)]
     records = zip(task.recordings, setting.visits, fit.point.modals, doubts, strict=True)
     for recording, visit, modal, doubt in records if task.structure.order == 2 else ():
         direct = dependence_of(visit.lines, modal, setting.top)

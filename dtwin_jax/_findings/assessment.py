@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._candidates import Term
+from .._storage import check_shapes
 from .._terms import symbol
 
 STRUCTURE = "structure"  # stands for the equation, where a history names a part
@@ -76,12 +77,13 @@ class Assessment:
     @classmethod
     def unpacked(cls, content: Mapping[str, Any]) -> "Assessment":
         found = cls(**{**content, "groups": [Group(*group) for group in content["groups"]]})
-        sizes = {"change": len(found.names), "sensor": len(found.channels)}
-        for key, axes in _ARRAYS.items():
-            for axis, size in zip(axes.split(), getattr(found, key).shape, strict=True):
-                if sizes.setdefault(axis, size) != size:
-                    raise ValueError(f"{key} has the wrong shape")
+        check_shapes(found, _ARRAYS, {"change": len(found.names), "sensor": len(found.channels)})
         return found
+
+    @property
+    def nominal_parts(self) -> list[int]:
+        """The changes that are one part of the nominal model: no family, and no new term."""
+        return [k for k, members in enumerate(self.members) if members == [k] and self.nominal[k]]
 
     @functools.cached_property
     def as_terms(self) -> tuple[Term, ...]:

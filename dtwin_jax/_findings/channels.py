@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .._surroundings import Fault
+from .._surroundings import Fault, butterworth_poles
 from .findings import Findings
 
 
@@ -21,9 +21,7 @@ def size_of(found: Findings, name: str, kind: str) -> float:
 
 def poles_of(fault: Fault) -> Complex[np.ndarray, " pole"]:
     """Those of a Butterworth filter, in radians per unit time."""
-    order = round(fault.values.get("order", 1))
-    angles = np.pi * (2 * np.arange(order) + order + 1) / (2 * order)
-    return 2 * np.pi * fault.mean * np.exp(1j * angles)
+    return 2 * np.pi * fault.mean * butterworth_poles(round(fault.values.get("order", 1)))
 
 
 def response_of(

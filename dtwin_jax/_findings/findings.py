@@ -74,6 +74,10 @@ class Findings:
     assessment: Assessment | None = None
 
     @property
+    def duration(self) -> float:
+        return self.sample_count * self.sample_step
+
+    @property
     def coefficients(self) -> Float[np.ndarray, " term"]:
         return np.where(self.selected, self.summary[0], 0.0)
 

@@ -1,5 +1,6 @@
 """Say in an engineer's words what a term means for the nominal model."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -154,6 +155,8 @@ def verdict(findings: Findings) -> str:
 
 def parameters(findings: Findings) -> dict[str, dict[str, float]]:
     """The numbers of the nominal model that moved. An unexplained twin claims none."""
+    if findings.assessment:
+        return copy.deepcopy(findings.assessment.parameters)
     if findings.verdict == "unexplained":
         return {}
     return {

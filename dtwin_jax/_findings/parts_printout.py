@@ -17,23 +17,20 @@ _WORTH_SHOWING = 0.05
 _MODES_SHOWN = 10
 
 
-def parameters(assessment: Assessment) -> dict[str, dict[str, float]]:
-    return copy.deepcopy(assessment.parameters)
+def _part(assessment: Assessment, change: int) -> dict[str, float]:
+    unit = float(assessment.unit[change])
+    return {
+        "nominal": float(assessment.nominal[change]),
+        "pip": float(assessment.pip[change]),
+        "change": unit * float(assessment.mean[change]),
+        "sd": abs(unit) * float(assessment.sd[change]),
+        "detectable": abs(unit) * float(assessment.detectable[change]),
+    }
 
 
 def parts(assessment: Assessment) -> dict[str, dict[str, Any]]:
     """Every change that was weighed, in the units of its parameter."""
-    rows = {}
-    for k, name in enumerate(assessment.names):
-        unit = float(assessment.unit[k])
-        rows[name] = {
-            "nominal": float(assessment.nominal[k]),
-            "pip": float(assessment.pip[k]),
-            "change": unit * float(assessment.mean[k]),
-            "sd": abs(unit) * float(assessment.sd[k]),
-            "detectable": abs(unit) * float(assessment.detectable[k]),
-        }
-    return rows
+    return {name: _part(assessment, k) for k, name in enumerate(assessment.names)}
 
 
 def groups(assessment: Assessment) -> list[dict[str, Any]]:
@@ -62,7 +59,7 @@ def _size(move: Mapping[str, float]) -> str:
 
 
 def size_of(assessment: Assessment, change: int) -> str:
-    return _size(parts(assessment)[assessment.names[change]])
+    return _size(_part(assessment, change))
 
 
 def _label(assessment: Assessment, change: int) -> str:
@@ -99,7 +96,7 @@ def field_equation(model: Model, assessment: Assessment) -> list[str]:
     for text in (tables_of(model).get("fields") or {}).values():
         left, right = (side.strip() for side in text.split("="))
         wheres = []
-        for name, move in parameters(assessment).items():
+        for name, move in assessment.parameters.items():
             change, value = assessment.names.index(name), move["nominal"] + move["change"]
             if term := assessment.terms[change]:
                 negative = (value < 0) != term.startswith("-")
@@ -147,23 +144,13 @@ def mode_rows(assessment: Assessment, most: int | None = _MODES_SHOWN) -> list[t
     return rows
 
 
-def tones(assessment: Assessment | None) -> list[dict[str, Any]]:
-    """As loads, although a hum of the sensors looks the same, and where they act is not known."""
-    hertz = assessment.tones if assessment else []
-    return [{"equation": "", "kind": "tone", "pip": 1.0, "frequency": each} for each in hertz]
-
-
 def besides(found: Findings) -> dict[str, list[str]]:
     return {"Against the median sensor:": flaw_lines(found)} if found.measurement else {}
 
 
 def notes(assessment: Assessment) -> list[str]:
     """What would have been seen, the weather, and how well the spectra fit."""
-    own = [
-        k
-        for k, members in enumerate(assessment.members)
-        if members == [k] and assessment.nominal[k]
-    ]
+    own = assessment.nominal_parts
     ranked = sorted(own, key=lambda k: assessment.detectable[k])
     best, middle, worst = ranked[0], ranked[len(ranked) // 2], ranked[-1]
     seen = f"Smallest change that would have been seen: {limit_of(assessment, middle)}"

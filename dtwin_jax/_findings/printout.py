@@ -18,7 +18,7 @@ from . import parts_printout, summaries
 from .assessment import Assessment
 from .findings import Findings
 from .meaning import Move, label, number, parameters, plus_minus, statements, unit_of, verdict
-from .surroundings import flaw_lines, load_lines
+from .surroundings import flaw_lines, listed_loads, load_lines
 
 _WORTH_SHOWING = 0.05
 _SHORT_STORY = 0.99  # share of the full perturbation's effect
@@ -223,13 +223,11 @@ def as_dict(found: Findings) -> dict[str, Any]:
         "diffusion": dict(found.diffusion),
         "sensor_noise": dict(found.sensor_noise),
         "warnings": [vars(caveat).copy() for caveat in found.caveats],
-        "parameters": parts_printout.parameters(found.assessment)
-        if found.assessment
-        else parameters(found),
+        "parameters": parameters(found),
         **parts_printout.as_dict(found.assessment),
         "as_built": {name: dict(move) for name, move in (found.as_built or {}).items()},
         "measurement": [fault.to_dict() for fault in found.measurement],
-        "loads": [load.to_dict() for load in found.loads] + parts_printout.tones(found.assessment),
+        "loads": listed_loads(found),
         "unknowns": summaries.selected_unknowns(found),
         "diffusion_matrix": _diffusion_matrix(found),
         "sensor_offsets": found.flaws_by_kind[OFFSET],

@@ -10,7 +10,7 @@ from .._candidates import Flaw, Term, Unknown
 from .._errors import Caveat
 from .._model import Model, physics_of, tables_of
 from .._pace.posterior import Course
-from .._storage import Format
+from .._storage import Format, check_shapes
 from .._surroundings import Colour, Fault, Load, white_loads
 from .._system import DiffusionTerm
 from .._terms import show
@@ -154,11 +154,8 @@ def _check(found: Findings) -> None:
     sizes = {"statistic": 4, "score": 2, "state": len(found.nominal.states)}
     sizes |= {"term": len(found.terms), "flaw": len(found.flaws), "unknown": len(found.unknowns)}
     sizes |= {"diffusion": len(found.diffusion_terms), "equation": len(found.nominal.equations)}
-    for owner, arrays in ((found, _ARRAYS), (found.colour, _COLOUR)):
-        for key, axes in arrays.items():
-            for axis, size in zip(axes.split(), getattr(owner, key).shape, strict=True):
-                if sizes.setdefault(axis, size) != size:
-                    raise ValueError(f"{key} has the wrong shape")
+    check_shapes(found, _ARRAYS, sizes)
+    check_shapes(found.colour, _COLOUR, sizes)
     if found.verdict not in VERDICTS:
         raise ValueError("the verdict is not one of the four")
     if {name for term in found.terms for name in term.equations} - set(found.nominal.equations):

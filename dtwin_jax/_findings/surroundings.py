@@ -1,9 +1,18 @@
-"""Flaws and loads in plain words."""
+"""Flaws and loads in plain words, and as plain data."""
+
+from typing import Any
 
 from .._model import Model, units_of
 from .._surroundings import Fault, Load
 from .findings import Findings
 from .meaning import number, plus_minus
+
+
+def listed_loads(found: Findings) -> list[dict[str, Any]]:
+    """With an assessment's tones, although hum looks the same, and where they act is not known."""
+    hertz = found.assessment.tones if found.assessment else []
+    tones = [{"equation": "", "kind": "tone", "pip": 1.0, "frequency": each} for each in hertz]
+    return [load.to_dict() for load in found.loads] + tones
 
 
 def flaw_lines(found: Findings) -> list[str]:

@@ -70,7 +70,7 @@ class Extension:
         Its two states are the weights of cosine and sine. Over the length of the twin's record,
         each strays by `wander`.
         """
-        noise, angle = wander / np.sqrt(self.duration), 2 * np.pi * frequency * self.clock
+        noise, angle = wander / np.sqrt(self.found.duration), 2 * np.pi * frequency * self.clock
         first, second = self.add(np.zeros((2, 2)), np.eye(2) / 2, noise, final=final)
         return first * sympy.cos(angle) + second * sympy.sin(angle), first**2 + second**2
 
@@ -78,10 +78,6 @@ class Extension:
     def size(self) -> int:
         """The number of all states."""
         return len(self.found.nominal.states) + len(self._rates)
-
-    @property
-    def duration(self) -> float:
-        return self.found.sample_count * self.found.sample_step
 
     @functools.cached_property
     def linear(self) -> Linear:

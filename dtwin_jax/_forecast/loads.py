@@ -40,7 +40,7 @@ def with_loads(
             extension.forces[name] += combined(row, states)
     tones = [load for load in found.loads if load.kind == "tone"]
     # Of several records, each has its own phase.
-    unbroken = abs(np.ptp(found.points["t"]) / extension.duration - 1) < 0.25
+    unbroken = abs(np.ptp(found.points["t"]) / found.duration - 1) < 0.25
     if tones and jumps:
         zero = np.zeros((1, 1))
         end = Belief(found.points["t"][-1:], zero)
@@ -51,7 +51,7 @@ def with_loads(
         # at its end, and by √12 times as much more over each further length of it.
         noise = equivalent_force(found)[list(found.nominal.equations).index(load.equation)]
         variance = max(noise, found.diffusion[load.equation] ** 2)
-        error = math.sqrt(2 * variance / extension.duration) / amplitude
+        error = math.sqrt(2 * variance / found.duration) / amplitude
         final = Belief(np.array([math.cos(phase), -math.sin(phase)]), (2 * error) ** 2 * np.eye(2))
         wander = MOST_WANDER if tracked else min(math.sqrt(12) * error, MOST_WANDER)
         wave, square = extension.tone(frequency, wander, final if unbroken else None)
@@ -67,7 +67,7 @@ def equivalent_force(found: Findings) -> Float[np.ndarray, " equation"]:
     Such a force leaves the coefficient of a term φ with the variance σ² / ∫φ² dt, so the
     best-determined term of an equation shows it.
     """
-    equations, duration = list(found.nominal.equations), found.sample_count * found.sample_step
+    equations, duration = list(found.nominal.equations), found.duration
     points, total = found.points | found.inner, np.full(len(equations), np.inf)
     for term, information in zip(found.terms, np.diag(found.gram), strict=True):
         if information > 0 and len(term.loads) == 1:

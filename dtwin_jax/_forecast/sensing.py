@@ -106,14 +106,14 @@ def _before_high_pass(extension: Extension, name: str, fault: Fault) -> Any:
     """The input from its reading and that one's integrals, which the sensors keep from drifting."""
     (corner, weights), reading = _butterworth(fault), extension.inputs[name]
     size, count = _size(extension.found, name), len(weights)
-    drift, noise = corner * np.eye(count, k=-1), size / math.sqrt(extension.duration)
+    drift, noise = corner * np.eye(count, k=-1), size / math.sqrt(extension.found.duration)
     states = extension.add(drift, size**2 * np.eye(count), noise / 100, corner * reading)
     return reading + combined(weights, states)
 
 
 def _added(extension: Extension, name: str) -> Any:
     """Hum, drift and a higher mode's ringing, none of which goes on in a known phase."""
-    parts, duration = [], extension.duration
+    parts, duration = [], extension.found.duration
     for fault in faults_in(extension.found, name, "tone", "drift", "higher_modes"):
         if fault.kind == "tone":
             parts.append(fault.mean * extension.tone(fault.values["frequency"], MOST_WANDER)[0])

@@ -42,7 +42,7 @@ class Wrap(Correction):
         return RAW
 
     def applied(self, stretch: Stretch, values: Values) -> Stretch:
-        samples, known = stretch.read(self.channel).copy(), _known(stretch, self.channel)
+        samples, known = stretch.read(self.channel).copy(), stretch.known(self.channel)
         if not known.any():
             return stretch
         samples[known] = np.unwrap(samples[known], period=self.period)
@@ -54,14 +54,9 @@ class Wrap(Correction):
         return [self.fault(1.0, self.period)]
 
 
-def _known(stretch: Stretch, channel: Channel) -> np.ndarray:
-    sensor = channel.role == "values"
-    return stretch.seen[:, channel.index] if sensor else np.ones(len(stretch.time), bool)
-
-
 def wrap_of(stretches: list[Stretch], channel: Channel) -> Wrap | None:
     """An angle stays within one turn, and its only large steps are nearly whole turns."""
-    runs = [stretch.read(channel)[_known(stretch, channel)] for stretch in stretches]
+    runs = [stretch.read(channel)[stretch.known(channel)] for stretch in stretches]
     samples, steps = np.concatenate(runs), np.abs(np.concatenate([np.diff(run) for run in runs]))
     if len(np.unique(samples)) < 20:  # a switch jumps too
         return None

@@ -75,6 +75,11 @@ class Stretch:
     def read(self, channel: Channel) -> Float[np.ndarray, " sample"]:
         return getattr(self, channel.role)[:, channel.index]
 
+    def known(self, channel: Channel) -> Bool[np.ndarray, " sample"]:
+        """Where a sensor was seen. An input has a value everywhere."""
+        sensor = channel.role == "values"
+        return self.seen[:, channel.index] if sensor else np.ones(len(self.time), bool)
+
     def written(self, field: str, index: int, samples: np.ndarray) -> "Stretch":
         table = getattr(self, field).copy()
         table[:, index] = samples
@@ -141,11 +146,7 @@ class Channels:
 
 
 def _described(channel: Channel, stretches: Sequence[Stretch]) -> Channel:
-    def known(stretch: Stretch) -> np.ndarray:
-        everywhere = np.ones(len(stretch.time), bool)
-        return stretch.seen[:, channel.index] if channel.role == "values" else everywhere
-
-    longest = max(stretches, key=lambda stretch: known(stretch).sum())
+    longest = max(stretches, key=lambda stretch: stretch.known(channel).sum())
     samples, count = longest.read(channel), len(longest.time)
     size = float(samples.std())
     if count < SHORTEST or not size > 0:
@@ -159,9 +160,9 @@ def _described(channel: Channel, stretches: Sequence[Stretch]) -> Channel:
     top = max((loud[-1] + 1) * width, middle) if loud.size else len(power)
     centred = samples - np.polyval(np.polyfit(np.arange(count), samples, 1), np.arange(count))
     sides = np.sign(centred[np.abs(centred) > 0.3 * size])
-    present = [stretch for stretch in stretches if known(stretch).any() and len(stretch.time) > 1]
+    present = [each for each in stretches if each.known(channel).any() and len(each.time) > 1]
     regular = all(
-        known(each).mean() > 0.8 and np.abs(np.diff(each.time) / each.step - 1).max() < 0.3
+        each.known(channel).mean() > 0.8 and np.abs(np.diff(each.time) / each.step - 1).max() < 0.3
         for each in present
     )
     swings = int(np.count_nonzero(np.diff(sides))) >= _FEWEST_SWINGS

@@ -19,7 +19,7 @@ from jaxtyping import Complex
 from scipy import ndimage
 
 from .._lines import periodogram
-from .._surroundings import Fault, Load
+from .._surroundings import Fault, Load, butterworth_poles
 from .channels import SHORTEST, Channel, Stretch
 from .correction import INPUTS, SENSORS, Coefficient, Correction, Draws, Values, present
 from .delay import DELAY_COST
@@ -181,11 +181,7 @@ def _filter(
 
 def _butterworth(ratio: np.ndarray, order: int) -> np.ndarray:
     """The logarithm of its response, at this ratio of frequency to corner."""
-    return -np.log(1 - 1j * ratio[..., None] / _poles(order)).sum(axis=-1)
-
-
-def _poles(order: int) -> np.ndarray:
-    return np.exp(1j * np.pi * (2 * np.arange(order) + order + 1) / (2 * order))
+    return -np.log(1 - 1j * ratio[..., None] / butterworth_poles(order)).sum(axis=-1)
 
 
 def net_of_filters(faults: list[Fault], lone: bool) -> list[Fault]:
@@ -198,7 +194,8 @@ def net_of_filters(faults: list[Fault], lone: bool) -> list[Fault]:
     for fault in faults:
         own = filters.get(fault.name) or (next(iter(filters.values()), None) if lone else None)
         if fault.kind == "delay" and own:
-            lag = -float((1 / _poles(int(own.values["order"]))).sum().real) / (2 * np.pi * own.mean)
+            poles = butterworth_poles(int(own.values["order"]))
+            lag = -float((1 / poles).sum().real) / (2 * np.pi * own.mean)
             lag *= 1 if own.name == fault.name else -1
             sd = math.hypot(fault.sd, lag * own.sd / own.mean)
             fault = dataclasses.replace(fault, mean=fault.mean - lag, sd=sd)

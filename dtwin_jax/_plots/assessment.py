@@ -13,13 +13,8 @@ _MOST_SPECTRA = 16
 
 def parts_figure(assessment: Assessment) -> Figure:
     """The regions of a field stand at their places, and other parts side by side in their order."""
-    own = [
-        k
-        for k, members in enumerate(assessment.members)
-        if members == [k] and assessment.nominal[k]
-    ]
     families: dict[str, list[int]] = {}
-    for part in own:
+    for part in assessment.nominal_parts:
         families.setdefault(
             assessment.names[part].partition("[")[0] * bool(assessment.spans[part]), []
         ).append(part)

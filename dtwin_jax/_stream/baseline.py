@@ -179,12 +179,11 @@ def _overlooked_force(found: Findings) -> Float[np.ndarray, " equation"]:
     factor of 2, and a longer one as the root of its length.
     """
     equations, points = found.nominal.equations, found.points
-    duration = found.sample_count * found.sample_step
     speeds = [
         np.std(points[rate]) / np.std(points[name])
         for name, rate in layout_of(found.nominal).rates.items()
         if name in equations and np.std(points[name]) > 0
     ]
     # Without a frequency to go by, a cycle is taken to last a hundred samples.
-    cycles = min(speeds) * duration / (2 * math.pi) if speeds else found.sample_count / 100
+    cycles = min(speeds) * found.duration / (2 * math.pi) if speeds else found.sample_count / 100
     return equivalent_force(found) / math.sqrt(max(cycles / _SHORT_RECORD, 1))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._errors import check_keys, positive
 
@@ -77,6 +77,11 @@ class Structure:
     @property
     def size(self) -> int:
         return self.mass.shape[0]
+
+    @property
+    def stiff(self) -> Bool[np.ndarray, " part"]:
+        """Which parts are shares of the nominal stiffness."""
+        return np.array([part.is_stiffness for part in self.parts], bool)
 
     def damping_ratios(
         self, squares: Float[np.ndarray, " mode"], shapes: Float[np.ndarray, "row mode"]

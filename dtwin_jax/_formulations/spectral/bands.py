@@ -38,6 +38,10 @@ class Bands(NamedTuple):
         used = arrays[1] > 0
         return cls._make([*(each[used] for each in arrays), blocks[0].blur])
 
+    def power(self, sensors: int) -> Float[np.ndarray, "band sensor"]:
+        """As measured."""
+        return np.einsum("bss->bs", self.cross).real[:, :sensors]
+
     def blocks(self) -> list["Bands"]:
         count = len(self.lines)
         rows = np.arange(-(-count // BLOCK) * BLOCK).reshape(-1, BLOCK)

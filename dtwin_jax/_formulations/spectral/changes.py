@@ -29,7 +29,7 @@ class Changes:
             name: [part.family == name for part in parts]
             for name in dict.fromkeys(part.family for part in parts if part.family)
         }
-        stiff = [part.is_stiffness for part in parts]
+        stiff = structure.stiff.tolist()
         if sum(stiff) > 1 and stiff not in families.values():
             families[ALL_STIFFNESS] = stiff
         names = (*(part.name for part in parts), *families)
@@ -57,5 +57,4 @@ class Changes:
 
     def uniform(self, structure: Structure) -> int:
         """The change that scales all stiffness."""
-        stiff = np.array([part.is_stiffness for part in structure.parts])
-        return int(np.argmax((self.growth == stiff[:, None]).all(axis=0)))
+        return int(np.argmax((self.growth == structure.stiff[:, None]).all(axis=0)))

@@ -88,6 +88,15 @@ def moved(stage: Stage, point: Point, values: np.ndarray) -> Point:
     return point_at(stage, values, [modes.shapes for modes in point.modes])
 
 
+def reached(stage: Stage, point: Point, values: np.ndarray) -> Point | None:
+    """As `moved`, but None if the values give no structure."""
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            return moved(stage, point, values)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        return None
+
+
 def growth_of(
     stage: Stage, number: int, values: np.ndarray
 ) -> tuple[Float[np.ndarray, " part"], np.ndarray, Float[np.ndarray, "part place"]]:

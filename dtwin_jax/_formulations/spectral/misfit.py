@@ -78,7 +78,7 @@ def stray_bands(stage: Stage, point: Point, number: int) -> Bool[np.ndarray, " b
 def is_silent(stage: Stage, point: Point, number: int) -> bool:
     """Whether a visit is fitted as well by smooth noise, with no structure behind it."""
     bands, sensors = Bands.joined(stage.blocks[number]), len(stage.setting.rows)
-    measured, splines = np.einsum("bss->bs", bands.cross).real[:, :sensors], bands.splines[:, 1]
+    measured, splines = bands.power(sensors), bands.splines[:, 1]
     root = np.sqrt(bands.lines)[:, None]
     smoother = splines @ np.linalg.pinv(root * splines) * root.T
     level = smoother @ np.log(measured + 1e-300)

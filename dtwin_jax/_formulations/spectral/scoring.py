@@ -15,6 +15,7 @@ from .fit import (
     linearised,
     modal_information,
     moved,
+    reached,
     summed,
 )
 
@@ -84,8 +85,4 @@ class _Quadratic:
         """The point itself if the step leads to no structure."""
         values = self.point.values.copy()
         values[self.moving] += step
-        try:
-            with np.errstate(over="raise", invalid="raise"):
-                return moved(self.stage, self.point, values)
-        except (np.linalg.LinAlgError, FloatingPointError):
-            return self.point
+        return reached(self.stage, self.point, values) or self.point

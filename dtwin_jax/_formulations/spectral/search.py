@@ -116,7 +116,7 @@ def _has_moved(before: Modal, after: Modal) -> bool:
 def _unblurred(stage: Stage, point: Point) -> Point:
     """With the damping that the blur stood for, since the fit sheds it faster than it gains it."""
     unknowns, values = stage.unknowns, point.values.copy()
-    damping = unknowns.own[:, np.isin(unknowns.free, unknowns.places.log_damping)]
+    damping = unknowns.filling(unknowns.places.log_damping)
     values[damping] = np.log(np.exp(values[damping]) + stage.blocks[0][0].blur / 2)
     return moved(stage, point, values)
 

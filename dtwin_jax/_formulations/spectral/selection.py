@@ -21,6 +21,7 @@ from .fit import (
     marginal,
     modal_information,
     moved,
+    reached,
     summed,
 )
 from .misfit import Misfit, misfit_of
@@ -144,10 +145,8 @@ def _leap(stage: Stage, point: Point, information: Information, sizes: np.ndarra
     curvature += np.diag(stage.unknowns.belief.reach[others] ** -2.0)
     push = gram[np.ix_(others, places)] @ (values - point.values)[places]
     values[others] -= linalg.cho_solve(factorised(curvature), push)
-    try:
-        with np.errstate(over="raise", invalid="raise"):
-            return moved(stage, point, values)
-    except (np.linalg.LinAlgError, FloatingPointError):
-        values = point.values.copy()
-        values[places] *= sizes != 0
-        return moved(stage, point, values)
+    if landed := reached(stage, point, values):
+        return landed
+    values = point.values.copy()
+    values[places] *= sizes != 0
+    return moved(stage, point, values)

@@ -62,6 +62,10 @@ class Unknowns:
         """Those that are most likely 0. A gain that is free halves what shapes tell of a part."""
         return np.concatenate([self.change, self.drift])
 
+    def filling(self, places: Int[np.ndarray, " place"]) -> Int[np.ndarray, "visit place"]:
+        """Each visit's own unknowns at these places of `Modal`."""
+        return self.own[:, np.isin(self.free, places)]
+
 
 def unknowns_of(setting: Setting, changes: Changes, temperature_effect: float) -> Unknowns:
     beliefs: list[Belief] = []
@@ -72,7 +76,7 @@ def unknowns_of(setting: Setting, changes: Changes, temperature_effect: float) -
         return first + np.arange(len(belief.mean))
 
     shapes = setting.rows @ setting.start
-    stiff = np.array([part.is_stiffness for part in setting.structure.parts], float)
+    stiff = setting.structure.stiff
     heavy = [part.stiffness is None for part in setting.structure.parts]
     measured = any(visit.warmth for visit in setting.visits)
     built = _scattered(np.zeros(len(stiff)), np.where(heavy, _MASS_AS_BUILT, _AS_BUILT), 0.1)
@@ -178,7 +182,7 @@ def _first_guess(setting: Setting, visit: Visit, places: Modal) -> Modal:
     )
     guess.log_noise[:] = guess.log_wander[:] = -100.0
     bands = banded(visit.lines, even_edges(setting.low, 0.1), 0.05)
-    measured = np.einsum("bss->bs", bands.cross).real[:, : len(setting.rows)] + 1e-30
+    measured = bands.power(len(setting.rows)) + 1e-30
     silent = bands._replace(cross=1e-30 * bands.cross).blocks()
     modelled = np.vstack([fit_of(guess, setting.sensing, block).power for block in silent])
     splines, ratio = bands.splines[:, 1], np.log(measured / modelled[: len(measured)]).mean(axis=1)
