@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ._precision import double_precision as double_precision
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -17,17 +19,6 @@ R = TypeVar("R")
 # keeps matrix products from a library that a fused function cannot call.
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-
-
-def double_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Run an entry point in float64 without changing the caller's JAX settings."""
-
-    @functools.wraps(function)
-    def entered(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return entered
 
 
 class Kernel:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ._candidates import Candidate
+from ._covariance import RIDGE
 from ._loops import EAGER, Loop, namespace, put
 from ._problem import RegressionProblem
 
 _WIDTH = 24
-_RIDGE = 1e-12
 _INDEPENDENT = 1e-10  # least share of a column that the others must leave unexplained
 _PATIENCE = 4  # sizes tried beyond the best so far
 _PASSES = 5  # through the sizes: up, and then down and up twice
@@ -88,13 +88,6 @@ def projected(
     return gram - rows.T @ weights, moment - moment[held] @ fits, fits
 
 
-def covariance_root(gram: Float[np.ndarray, "column column"]) -> Float[np.ndarray, "column column"]:
-    """Standard normals times this are errors of the coefficients."""
-    norms = np.sqrt(np.diag(gram))
-    factor = np.linalg.cholesky(gram / np.outer(norms, norms) + _RIDGE * np.eye(len(gram)))
-    return np.linalg.inv(factor) / norms
-
-
 def most_probable(
     problem: RegressionProblem, given: Constraints, variance: Any, start: Any, loop: Loop = EAGER
 ) -> Subset:
@@ -131,7 +124,7 @@ def best_of_each_size(
         index, identity = members[:, :width], xp.eye(width)
         rows, unused = gram[index], index == count
         square = xp.take_along_axis(rows, index[:, None, :], axis=2)
-        square += (_RIDGE + unused[:, None]) * identity[None]
+        square += (RIDGE + unused[:, None]) * identity[None]
         sides = [moment[index, None], xp.broadcast_to(identity, square.shape), rows]
         solved = xp.linalg.solve(square, xp.concatenate(sides, axis=2))
         weights, (inverse, fits) = solved[..., 0], xp.split(solved[..., 1:], [width], axis=2)

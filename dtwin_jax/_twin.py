@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from ._candidates.offsets import OFFSET
-from ._compute import double_precision
 from ._errors import Caveat, whole_number
 from ._findings import (
     Estimate,
@@ -25,11 +25,11 @@ from ._findings import (
 from ._findings.surroundings import listed_loads
 from ._model import Model, physics_of, structure_of, tables_of, units_of, with_parts
 from ._observations import without_span
+from ._precision import double_precision
 from ._storage import write_archive
-from ._system.function import function_of
 from ._terms import latex
 
-# Diffrax and Matplotlib take seconds to import, so the methods that need them do it.
+# JAX, Diffrax and Matplotlib take seconds to import, so the methods that need them do it.
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -171,6 +171,8 @@ class Twin:
 
         `inputs` is a sequence, a mapping, or a function of time that gives either.
         """
+        from ._system.function import function_of
+
         return function_of(Model({**tables_of(self.nominal), "equations": self.equations}))
 
     def to_sympy(self) -> dict[str, sympy.Eq]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ._assessment import SPECTRAL, assessed, checked_task, chosen
-from ._compute import double_precision
 from ._errors import one_of, whole_number
 from ._findings.assemble import assemble
 from ._findings.baseline import as_built_model, check_baseline, judged_against, relative
@@ -25,6 +24,7 @@ from ._formulations.task import SETTINGS, task_of
 from ._library import Library
 from ._model import Model, checked_model
 from ._observations import Source
+from ._precision import double_precision
 from ._sampler import Prior, checked_prior, sample
 from ._twin import Twin
 

@@ -46,6 +46,18 @@ def test_help_and_import_leave_jax_alone():
     assert python(code) == "False\n"
 
 
+@pytest.mark.parametrize(
+    "line",
+    ["show a.twin", "show a.twin --json --terms 0", "inspect record.csv --model model.toml"],
+)
+def test_show_and_inspect_leave_jax_alone(run, duffing_twin, line):
+    duffing_twin.save("a.twin")
+    probe = "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules)); "
+    command = [sys.executable, "-c", probe + "import dtwin_jax.__main__", *line.split()]
+    shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert shown.endswith("\nFalse\n")
+
+
 def test_demo_writes_files_to_try(run):
     assert "cubic stiffness" in run("demo -o try")[0]
     assert "cubic stiffness" in run("update try/model.toml try/record.csv")[0]

@@ -8,14 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._candidates import Flaw, Term, Unknown
+from .._candidates.diffusion import DiffusionTerm
 from .._candidates.offsets import OFFSET
 from .._errors import Caveat
 from .._model import Model
 from .._pace.posterior import Course
 from .._surroundings import Colour, Fault, Load
-from .._system import DiffusionTerm
 from .assessment import Assessment
-from .spectra import Spectrum
+from .spectrum import Spectrum
 
 Z95 = 1.959964
 

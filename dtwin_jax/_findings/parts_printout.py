@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._formulations.spectral.changes import ALL_STIFFNESS
 from .._model import Model, tables_of
 from .assessment import Assessment
 from .findings import Findings
@@ -69,6 +68,8 @@ def _label(assessment: Assessment, change: int) -> str:
 
 def statements(assessment: Assessment) -> list[str]:
     """One line per change, or per group of changes that the record cannot tell apart."""
+    from .._formulations.spectral.changes import ALL_STIFFNESS  # which imports JAX
+
     lines, selected = [], np.flatnonzero(assessment.selected).tolist()
     if [assessment.names[k] for k in selected] == [ALL_STIFFNESS] and not assessment.groups:
         return [f"{ALL_STIFFNESS}: {size_of(assessment, selected[0])}"]

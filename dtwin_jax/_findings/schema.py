@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._candidates import Flaw, Term, Unknown
+from .._candidates.diffusion import DiffusionTerm
 from .._errors import Caveat
 from .._model import Model, physics_of, tables_of
 from .._pace.posterior import Course
 from .._storage import Format, check_shapes
 from .._surroundings import Colour, Fault, Load, white_loads
-from .._system import DiffusionTerm
 from .._terms import show
 from .assessment import Assessment
 from .findings import Findings
-from .spectra import Spectrum
+from .spectrum import Spectrum
 from .verdict import VERDICTS, verdict_by_chance
 
 # Keys are stored under these names whatever a field is called, so none may be renamed here.

@@ -1,7 +1,6 @@
 """Welch's estimates from the whole record, which a twin keeps for its figures."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -10,30 +9,12 @@ from .._formulations.common import Formulated
 from .._kalman.segments import segments_of
 from .._observations import Observations
 from .._terms import show
+from .spectrum import Spectrum
 
 _SENSORS = 5  # as many as a figure shows
 _LONGEST = 4096  # samples in a frame
 _PARTS = 4  # of the record: seven overlapping frames, so that chance gives a coherence near 1/7
 _SHORTEST = 8
-
-
-class Spectrum(NamedTuple):
-    """Of one sensor. Densities are one-sided, and frequencies are in cycles per unit of time."""
-
-    expression: str
-    frequency: Float[np.ndarray, " line"]
-    power: Float[np.ndarray, " line"]
-    errors: Float[np.ndarray, " line"]  # of the standardised residuals: 1 where they are white
-    # These two are NaN without an input.
-    response: Complex[np.ndarray, " line"]  # to the first input, with the others allowed for
-    coherence: Float[np.ndarray, " line"]  # with all inputs
-
-    @classmethod
-    def unpacked(cls, content: Mapping[str, Any]) -> "Spectrum":
-        spectrum = cls(**content)
-        if {part.shape for part in spectrum[1:]} != {(len(spectrum.frequency),)}:
-            raise ValueError("a spectrum has the wrong shape")
-        return spectrum
 
 
 def spectra_of(observations: Observations, formulated: Formulated) -> dict[str, Spectrum]:

@@ -11,8 +11,8 @@ import sympy
 from jaxtyping import Float
 
 from .._candidates import unknowns_of
+from .._covariance import covariance_root
 from .._errors import Caveat
-from .._subsets import covariance_root
 from .._terms import show_sum, symbol
 from .findings import Z95, Findings
 

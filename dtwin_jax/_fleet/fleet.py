@@ -3,10 +3,11 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._candidates import Term
 from .._errors import Caveat, InputError
 from .._findings import schema
 from .._findings.meaning import number, plus_minus
@@ -16,9 +17,23 @@ from .._pace.posterior import Course, packed_term, unpacked_term
 from .._service.ledger import read_any
 from .._service.timeline import check_model
 from .._storage import Format, write_archive
-from .prior import Scatter
 
 FLEET = Format("fleet", migrations=())
+
+
+class Scatter(NamedTuple):
+    """A further machine has `term` with probability `share`, with a coefficient of mean ± sd.
+
+    What `label` names, a parameter or the coefficient itself, is `offset` + `scale` × that.
+    """
+
+    term: Term
+    share: float
+    mean: float
+    sd: float
+    label: str
+    offset: float
+    scale: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)

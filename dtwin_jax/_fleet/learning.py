@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from .._candidates import Term
-from .._compute import double_precision
 from .._errors import Caveat
 from .._findings import Findings
 from .._findings.meaning import label
@@ -14,12 +13,12 @@ from .._forecast.damages import Damage, damages_of
 from .._forecast.laws import constant_law
 from .._pace.growth import Growth
 from .._pace.posterior import Course
+from .._precision import double_precision
 from .._service.coefficients import appeared, key_of, parameter_terms, size_in
 from .._service.courses import growth_of, plain_pace
 from .._service.timeline import Timeline
 from .course import learned_course
-from .fleet import Fleet
-from .prior import Scatter
+from .fleet import Fleet, Scatter
 from .scatter import Estimates, learned_scatter
 
 FEWEST = 2  # machines; one shows no scatter

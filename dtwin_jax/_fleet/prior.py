@@ -14,24 +14,10 @@ from .._pace.posterior import STRAY
 from .._sampler import Posterior
 from .._service.coefficients import size_in
 from .._subsets import Constraints
+from .fleet import Scatter
 
 _WIDE = 30.0  # standard errors: the sampler's own slab for a record of about 1,000 samples
 _SWEEPS = 400
-
-
-class Scatter(NamedTuple):
-    """A further machine has `term` with probability `share`, with a coefficient of mean ± sd.
-
-    What `label` names, a parameter or the coefficient itself, is `offset` + `scale` × that.
-    """
-
-    term: Term
-    share: float
-    mean: float
-    sd: float
-    label: str
-    offset: float
-    scale: float
 
 
 class _Slab(NamedTuple):

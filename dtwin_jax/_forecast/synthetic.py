@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._compute import double_precision
 from .._errors import InputError, check_keys, one_of, whole_number
 from .._model import Model, physics_of
+from .._precision import double_precision
 from .._records import Record
 from .._steppers.ensemble import SOLVERS
 from .._system import DiffusionTerm, System

@@ -9,11 +9,11 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from .._compute import double_precision
 from .._errors import InputError
+from .._precision import double_precision
 from .._structure import Structure
 from .._structure.files import MatrixFiles
 from .._structure.table import with_matrices

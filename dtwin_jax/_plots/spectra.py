@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from .._errors import InputError
 from .._findings import Findings
 from .._findings.channels import faults_in, response_of
-from .._findings.spectra import Spectrum
+from .._findings.spectrum import Spectrum
 from .._model import layout_of, physics_of
 from .._system.linear import Linear
 from .style import BLUE, GREY, ORANGE, legend, panels, plain

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from scipy import special
 
-from .._compute import double_precision
 from .._errors import Caveat, InputError, whole_number
 from .._findings import Z95, Findings, HasFindings, findings_of
 from .._findings.unexplained import unexplained_caveats
@@ -20,6 +19,7 @@ from .._forecast.scenario import given_scenario
 from .._forecast.synthetic import plain_system
 from .._kalman.arrays import Belief
 from .._model import Model, layout_of
+from .._precision import double_precision
 from .._system import System
 from .._terms import evaluate
 from .limits import parse_limit

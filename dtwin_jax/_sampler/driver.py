@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._compute import double_precision
 from .._errors import InputError
 from .._loops import stacked
+from .._precision import double_precision
 from .._problem import RegressionProblem
 from .chains import Chains, run_chains
 from .posterior import Posterior

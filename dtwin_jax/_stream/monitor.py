@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._compute import double_precision, kernel
+from .._compute import kernel
 from .._errors import Caveat, InputError, check_keys, positive
 from .._findings import HasFindings, findings_of
 from .._findings.unexplained import unexplained_caveats, with_warnings
@@ -19,6 +19,7 @@ from .._forecast.mending import MOST_SPIKES, Calibration, first_spike
 from .._kalman.arrays import Belief, Block, StateSpace
 from .._kalman.kernels import track, whiten
 from .._observations import prepared
+from .._precision import double_precision
 from .._records import Record
 from .baseline import Baseline, plausible_part, vague_start
 from .channels import Channels

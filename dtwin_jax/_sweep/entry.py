@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from .._compute import double_precision
 from .._errors import InputError, one_of, whole_number
 from .._formulations import METHODS
 from .._formulations.task import Task, task_of
 from .._library import Library
+from .._precision import double_precision
 from .._sampler import Prior, checked_prior
 from .._sampler.driver import FIRST_SLOTS
 from .._version import __version__

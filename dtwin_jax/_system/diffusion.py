@@ -1,8 +1,6 @@
 """The unmeasured white force."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,17 +8,9 @@ import numpy as np
 import sympy
 from jaxtyping import Array, Float, Int
 
+from .._candidates.diffusion import DiffusionTerm
 from .._model import Layout
 from .._terms import Basis, symbol
-
-
-@dataclass(frozen=True)
-class DiffusionTerm:
-    """A summand of entry (first, second) of the covariance rate of the unmeasured force."""
-
-    first: str
-    second: str
-    expression: Any
 
 
 def plausible_diffusion(layout: Layout) -> list[DiffusionTerm]:

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compute import fused
+from ..._covariance import covariance_root
 from ..._kalman.arrays import Belief
 from ..._kalman.kernels import run_filter
 from ..._kalman.noise import DIFFUSE
 from ..._loops import stacked
-from ..._subsets import covariance_root
 from ..._system import System, plausible_diffusion
 from ..task import Task
 from .selection import Selection
