@@ -1,7 +1,7 @@
-"""How compiled code is entered: in double precision, and with tight loops fused on a CPU."""
+"""How code is compiled: as kernels, whose tight loops are fused on a CPU."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from . import _cache
+from ._devices import device
 from ._precision import double_precision as double_precision
 
 P = ParamSpec("P")
@@ -22,19 +24,43 @@ _OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 class Kernel:
-    """`jax.jit` for an outermost function that uses `fused`; inside another, call `inner`."""
+    """`jax.jit` for an outermost function that uses `fused`; inside another, call `inner`.
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self._jit = functools.partial(jax.jit, function, **options)
+    The command keeps its programs by name and shapes, so it must close over no data.
+    """
+
+    def __init__(self, function: Callable[..., Any], static_argnames: Sequence[str] = ()) -> None:
+        self._function, self._static = function, static_argnames
+        self._jit = functools.partial(jax.jit, function, static_argnames=static_argnames)
         self.inner = self._jit()
+        self._fusing = self._jit(compiler_options=_OPTIONS)
+        self._programs: dict[Any, Any] = {}
 
-    @functools.cached_property
+    @property
     def outer(self) -> Any:
-        # Not at import, where asking for the backend would start it before the user has set it up.
-        return self._jit(compiler_options=_OPTIONS) if can_fuse() else self.inner
+        return self._fusing if can_fuse() else self.inner
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.outer(*args, **kwargs)
+        if _cache.shelf is None or "<" in self._function.__qualname__:
+            return self.outer(*args, **kwargs)
+        static = {name: kwargs.pop(name) for name in self._static if name in kwargs}
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        if len(static) < len(self._static) or any(isinstance(a, jax.core.Tracer) for a in leaves):
+            return self.outer(*args, **kwargs, **static)
+        key = tree, *static.items(), tuple(map(jax.typeof, leaves)), jax.enable_x64.value, device()
+        if key not in self._programs:
+
+            def flat(*leaves: Any) -> Any:
+                args, kwargs = jax.tree.unflatten(tree, leaves)
+                return self._function(*args, **kwargs, **static)
+
+            def compiled() -> Any:
+                return jax.jit(flat).lower(*leaves).compile(dict(_OPTIONS) if can_fuse() else None)
+
+            flat.__name__ = f"shelved_{self._function.__name__}"
+            name = self._function.__module__, self._function.__qualname__
+            self._programs[key] = _cache.shelf.program(repr((name, key)), compiled, device())
+        return self._programs[key](*leaves)
 
 
 kernel = Kernel  # as a decorator
@@ -73,15 +99,17 @@ def inverse(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arr
     return table[:, size:], sign
 
 
-@functools.cache
 def can_fuse() -> bool:
-    """Whether the backend is a CPU whose XLA compiles a small fused loop, and gets it right."""
+    return device().platform == "cpu" and _fusing_works()
+
+
+@functools.cache
+def _fusing_works() -> bool:
+    """Whether this XLA compiles a small fused loop for the CPU, and gets it right."""
 
     def power(matrix: jax.Array) -> jax.Array:
         return _as_one_call(lambda: jax.lax.fori_loop(0, 3, lambda _, m: m @ matrix, matrix))
 
-    if jax.default_backend() != "cpu":
-        return False
     try:
         matrix = np.tri(32, dtype=np.float32)
         result = jax.jit(power).lower(matrix).compile(dict(_OPTIONS))(matrix)

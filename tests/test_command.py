@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import json
 import os
@@ -9,14 +10,14 @@ import numpy as np
 import pytest
 
 import dtwin_jax as dt
-from dtwin_jax._cli import common, main
+from dtwin_jax._cli import main
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys, duffing):
     """Runs a command line in a folder that holds a model and a record."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(common, "_keep_compiled_programs", lambda: None)
+    monkeypatch.setattr("dtwin_jax._cache.keeping_programs", contextlib.nullcontext)
     equation = "x = \"x'' + 2*x' + k*x = u\""
     (tmp_path / "model.toml").write_text(
         f'inputs = ["u"]\n[equations]\n{equation}\n[parameters]\nk = 1000\n'

@@ -18,7 +18,7 @@ import typer
 from scipy.integrate import solve_ivp
 
 import dtwin_jax as dt
-from dtwin_jax._cli import app, common
+from dtwin_jax._cli import app
 
 FIXTURES = Path(__file__).parent / "fixtures"
 OPERATORS = ("__add__", "__contains__", "__getitem__", "__len__")
@@ -238,7 +238,7 @@ def test_every_command_line_still_parses(released):
 
 
 def test_no_json_key_is_lost(released, results, folder, monkeypatch):
-    monkeypatch.setattr(common, "_keep_compiled_programs", lambda: None)
+    monkeypatch.setattr("dtwin_jax._cache.keeping_programs", contextlib.nullcontext)
     assert missing(released["json_keys"], json_keys(folder)) == {}
 
 

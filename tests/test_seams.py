@@ -46,7 +46,7 @@ def test_the_search_finds_what_trying_every_subset_finds(loop):
 def test_a_fused_loop_falls_back_to_plain_jax(refused, monkeypatch):
     if refused:
         monkeypatch.setattr(_compute, "_OPTIONS", {"xla_option_of_another_version": ""})
-    monkeypatch.setattr(_compute, "can_fuse", _compute.can_fuse.__wrapped__)
+    monkeypatch.setattr(_compute, "_fusing_works", _compute._fusing_works.__wrapped__)
 
     @_compute.kernel
     @_compute.fused

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from .._errors import InputError
+from .._errors import InputError, one_of
 from .._version import __version__
 from . import inspection, planning, records, service
 from .delivery import deliver, discard, tell
@@ -44,7 +44,14 @@ def _version(asked: bool) -> None:
 @app.callback()
 def _options(
     version: bool = typer.Option(False, "--version", callback=_version, help="Show the version."),
+    device: str | None = typer.Option(
+        None, metavar="cpu|gpu", help="Compute there. If left out, a GPU takes only wide work."
+    ),
 ) -> None:
+    if device is not None:
+        os.environ["JAX_DEFAULT_DEVICE"] = one_of(device, ["cpu", "gpu"], "--device")
+    if device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console may not have ±
             stream.reconfigure(errors="backslashreplace")  # pyright: ignore[reportAttributeAccessIssue]
@@ -53,6 +60,8 @@ def _options(
 def main() -> None:
     # The matrices are small, and idle BLAS threads would spin against XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # JAX would take three quarters of a GPU's memory, even for work that stays on the CPU.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Importing and tracing make millions of lasting objects, which the collector need not visit.
     gc.set_threshold(100_000, 50, 50)
     try:

@@ -1,7 +1,6 @@
 """Options, progress and output that the commands share."""
 
 import contextlib
-import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -51,7 +50,27 @@ def output(metavar: str, purpose: str) -> Any:
 @contextlib.contextmanager
 def working() -> Iterator[Callable[[str], None]]:
     """Turn on the compilation cache, and give a function that shows progress on standard error."""
-    _keep_compiled_programs()
+    from .._cache import keeping_programs
+
+    _check_device()
+    with keeping_programs(), _progress() as show:
+        yield show
+
+
+def _check_device() -> None:
+    from .._devices import device
+
+    try:
+        device()
+    except RuntimeError as error:
+        raise InputError(
+            f"JAX cannot use the device that was asked for ({error}). For an NVIDIA GPU install "
+            "dtwin-jax[cuda]; or run with --device cpu."
+        ) from None
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[str], None]]:
     if sys.stderr is not None and sys.stderr.isatty():
         from rich.console import Console
         from rich.text import Text
@@ -71,20 +90,6 @@ def working() -> Iterator[Callable[[str], None]]:
                 tell(f"{stage} ...")
 
         yield show_once
-
-
-def _keep_compiled_programs() -> None:
-    import jax
-    import platformdirs
-
-    folder = Path(
-        os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_dir("dtwin")
-    )
-    with contextlib.suppress(OSError):  # without a cache, it is only slower
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def assignments(texts: Iterable[str] | None, option: str, example: str) -> dict[str, str]:

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._compute import fused, kernel
+from .._devices import device_for
 from .._inputs import polynomial_at
 from .._steppers import Stepper
 from .._system import System, point_of
@@ -113,7 +114,7 @@ class Simulator(eqx.Module):
         return self.stepper.step(change, state)
 
 
-@functools.partial(kernel, static_argnames="paired")
+@functools.partial(kernel, static_argnames=["paired"])
 @fused
 def run_block(
     simulator: Simulator,
@@ -169,5 +170,8 @@ def ensemble(
         rows = np.arange(start, start + _BLOCK)
         block = Interval(*(part[np.minimum(rows, count - 1)] for part in intervals))
         key = jax.random.fold_in(jax.random.key(seed), start)
-        states, paths = run_block(simulator, draws, states, block, input_error, key, paired)
+        with device_for(initial.size):
+            states, paths = run_block(
+                simulator, draws, states, block, input_error, key, paired=paired
+            )
         yield np.asarray(paths)[: count - start]

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # which loads `signal`, slow to import, only on first use
 from jaxtyping import Float
 
 from .._kalman.arrays import Slopes
@@ -84,7 +83,8 @@ def _match(
     # The first samples only find the initial state.
     part, rest = (each[_SKIPPED:] - each[_SKIPPED:].mean(axis=0) for each in (part, errors - part))
     count = len(part)
-    match = -scipy.signal.fftconvolve(part, rest[::-1], axes=0).sum(axis=1)
+    lines = np.fft.rfft(part, 2 * count, axis=0) * np.fft.rfft(rest[::-1], 2 * count, axis=0)
+    match = -np.fft.irfft(lines.sum(axis=1))[:-1]
     lags = np.arange(len(match)) - (count - 1)
     near = np.abs(lags) <= count // 4
     match, lags, unmoved = match[near], lags[near], match[count - 1]

@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # which loads `signal`, slow to import, only on first use
+import scipy  # which loads `integrate` only on first use
 from jaxtyping import Float
 
 from .._surroundings import Fault, Load
@@ -85,7 +85,7 @@ class HighPass(Correction):
 
         def steady(samples: np.ndarray) -> np.ndarray:
             """What the filter takes, roughly as if it had been running before the record."""
-            taken = np.asarray(scipy.signal.lfilter(*lost, samples))
+            taken = _filtered(*lost, samples)
             return taken - ringing @ _fit(ringing, taken)
 
         run, offset, missed = np.zeros(len(stretch.time)), stretch.read(channel).mean(), 1.0
@@ -118,6 +118,12 @@ def _discrete(a: float, b: float, step: float) -> tuple[np.ndarray, np.ndarray]:
         top = a * half * np.ones(2)
         bottom = top + np.array([1, -1])
     return top / bottom[0], bottom / bottom[0]
+
+
+def _filtered(top: np.ndarray, bottom: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """SciPy's `lfilter`, whose import takes as long as a small update."""
+    bands, driven = np.tile(bottom, (len(samples), 1)).T, np.convolve(samples, top)[: len(samples)]
+    return scipy.linalg.blas.dtbsv(len(bottom) - 1, bands, driven, lower=1)
 
 
 def _summed(samples: np.ndarray, step: float) -> np.ndarray:

@@ -10,6 +10,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._compute import fused
+from .._devices import device
 from .._problem import RegressionProblem
 from .prior import Preferences, Prior
 from .scaling import Scaled, scale
@@ -51,7 +52,7 @@ def run_chains(
 
     `signed=False` promises that no column has a sign, and compiles a smaller, faster sweep.
     `lockstep` says whether `vmap`, here or around this call, advances all chains together, as
-    suits a GPU, or runs one after another, as suits a CPU. The default follows JAX's backend.
+    suits a GPU, or runs one after another, as suits a CPU. The default follows the device.
     """
     scaled = scale(problem, preferences, prior)
     streams = jax.random.bits(key, (chains, 3), jnp.uint64)
@@ -73,7 +74,7 @@ def run_chains(
 def _batchable(function: Callable, lockstep: bool | None) -> Callable:
     """In lockstep every chain waits for the longest loop, and in-place updates become scatters."""
     if lockstep is None:
-        lockstep = jax.default_backend() != "cpu"
+        lockstep = device().platform != "cpu"
     if lockstep:
         return function
     # A closure hands on only the arrays it reads: XLA aborts on a fused call with unused ones.

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compute import kernel
 from .._errors import InputError
 from .._loops import stacked
 from .._precision import double_precision
@@ -67,7 +68,7 @@ def checked_prior(prior: Prior | None, draws: int, burn_in: int, chains: int, se
     return prior
 
 
-@functools.partial(jax.jit, static_argnames=("slots", "draws", "burn_in", "chains", "signed"))
+@functools.partial(kernel, static_argnames=("slots", "draws", "burn_in", "chains", "signed"))
 def _run_batch(key_data: jax.Array, *arguments: Any, **settings: Any) -> Chains:
     keys = jax.random.wrap_key_data(key_data, impl="threefry2x32")
     return jax.vmap(functools.partial(run_chains, **settings), (0, 0, 0, None))(keys, *arguments)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
+from .._devices import device, device_for
 from .._errors import InputError, one_of, whole_number
 from .._formulations import METHODS
 from .._formulations.task import Task, task_of
@@ -27,6 +28,7 @@ PROTOCOLS = ("sensors", "target")
 
 
 @double_precision
+@device_for(math.inf)
 def sweep(
     example: Example,
     levels: Sequence[float] | np.ndarray,
@@ -75,7 +77,7 @@ def sweep(
         table = store.restored(table)
     report(f"{table.done.sum()} of {total} runs")
     if (pending := np.flatnonzero(~table.done)).size:
-        signed, lockstep = any(term.sign for term in task.terms), jax.default_backend() != "cpu"
+        signed, lockstep = any(term.sign for term in task.terms), device().platform != "cpu"
         sampling = Sampling(len(truth), draws, chains, FIRST_SLOTS, signed, lockstep)
         program = Program(task, method, protocol, numbers, seed, sampling)
         chunk = program.chunk_for(total) if chunk is None else min(chunk, total)

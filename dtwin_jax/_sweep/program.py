@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool
 
 from .._compute import kernel
+from .._devices import device
 from .._formulations.task import Task
 from .._loops import stacked
 from .._sampler import Prior
@@ -70,7 +71,8 @@ class Program:
     def __init__(
         self, task: Task, method: str, protocol: str, prior: Prior, seed: int, sampling: Sampling
     ) -> None:
-        self.mesh, self.on_target = Mesh(np.array(jax.devices()), (_AXIS,)), protocol == "target"
+        self.mesh = Mesh(np.array(jax.devices(device().platform)), (_AXIS,))
+        self.on_target = protocol == "target"
         self.plan = None if method == "filter" else DirectPlan.of(task, method)
         self.task, self.seed, self.sampling = task, np.uint32(seed), sampling
         self.shared = self._placed((self.plan, prior), PartitionSpec())
@@ -91,7 +93,7 @@ class Program:
         """Chunks of equal size, as large as the devices' memory allows."""
         if not self.sampling.lockstep:
             return min(total, _RUNS_PER_CPU * self.mesh.size)
-        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+        limit = (device().memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
         terms, draws, chains, slots, *_ = self.sampling
         own = self.run(0.0, 0).data.numbers(self.plan)  # pyright: ignore[reportAttributeAccessIssue]
         parts = len(self.plan.terms) if self.plan else 1
