@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -32,6 +33,7 @@ SLAB = 0.05  # the scale of a change, as a share of its part; the tails are Cauc
 # probability of a third.
 _ODDS = 0.4
 _ROUNDS = 4
+_COMPARABLE = 0.1  # nats that a step may still gain; slow ones add up to about ten times as much
 _SHRINKING = (0.01, 0.001)
 # The errors' variance is known to be 1, which the sampler is told as this many rows that say so.
 _ROWS = 1e6
@@ -53,33 +55,80 @@ class Settled:
     is_stable: bool  # whether the last round chose what the one before had
 
 
+class _Round(NamedTuple):
+    """A fit with some changes, and the regression about it."""
+
+    stage: Stage
+    point: Point
+    information: Information
+    visits: list[Linearised]
+    misfit: Misfit
+    part: Part
+    is_stable: bool = False
+
+
 def settled(dense: Stage, point: Point, information: Information) -> Settled:
-    stage, chosen, is_stable, cost = dense, [], False, costs_of(dense)
-    visits, misfit, part = _regression(dense, stage, point, information, cost)
-    for _ in range(_ROUNDS):
-        best = _most_probable(part)
-        if is_stable := np.array_equal(best != 0, chosen):
-            break
-        chosen = best != 0
-        stage = dataclasses.replace(dense, competing_sd=1.0 * chosen, dispersion=misfit.dispersion)
-        point = _refitted(stage, point, information, SLAB * best)
-        information = modal_information(stage, point)
-        visits, misfit, part = _regression(dense, stage, point, information, cost)
-    stage = dataclasses.replace(stage, dispersion=misfit.dispersion)
+    found = _challenged(dense, _rounds(dense, _regression(dense, dense, point, information)))
+    stage = dataclasses.replace(found.stage, dispersion=found.misfit.dispersion)
     moving, covariance = np.ix_(stage.moving, stage.moving), np.zeros_like(stage.precision)
-    factor = factorised((summed(stage, visits)[1] + stage.precision)[moving])
+    factor = factorised((summed(stage, found.visits)[1] + stage.precision)[moving])
     covariance[moving] = linalg.cho_solve(factor, np.eye(len(stage.moving)))
-    return Settled(stage, point, visits, covariance, part, misfit, is_stable)
+    return Settled(
+        stage, found.point, found.visits, covariance, found.part, found.misfit, found.is_stable
+    )
 
 
-def _regression(
-    dense: Stage, stage: Stage, point: Point, information: Information, cost: np.ndarray
-) -> tuple[list[Linearised], Misfit, Part]:
+def _rounds(dense: Stage, last: _Round) -> _Round:
+    for _ in range(_ROUNDS):
+        best = _most_probable(last.part)
+        if last.stage is not dense and np.array_equal(best != 0, last.stage.competing_sd):
+            return last._replace(is_stable=True)
+        last = _with_only(dense, last, best)
+    return last
+
+
+def _with_only(dense: Stage, last: _Round, sizes: Float[np.ndarray, " column"]) -> _Round:
+    stage = dataclasses.replace(
+        dense, competing_sd=1.0 * (sizes != 0), dispersion=last.misfit.dispersion
+    )
+    point = _refitted(stage, last.point, last.information, SLAB * sizes)
+    return _regression(dense, stage, point, modal_information(stage, point))
+
+
+def _challenged(dense: Stage, found: _Round) -> _Round:
+    """The better of this choice and the one reached from no change at all.
+
+    With every part free, a short record lets close modes take each other's peaks. A false change
+    then holds them there, and no regression about that fit shows the way back.
+    """
+    sizes = found.point.values[dense.unknowns.competing] / SLAB
+    # Exchanged modes gain what chance gives the unknowns at most; more is a true change.
+    if not 0 < sizes @ found.part.problem.gram @ sizes < len(found.point.values):
+        return found
+    rival = _rounds(dense, _with_only(dense, found, 0 * sizes))
+    if np.array_equal(rival.stage.competing_sd, found.stage.competing_sd):
+        return rival
+    return min((_polished(dense, each, found) for each in (found, rival)), key=_priced)
+
+
+def _polished(dense: Stage, one: _Round, like: _Round) -> _Round:
+    """Tempered `like` the other, and converged far enough to be compared with it."""
+    stage = dataclasses.replace(one.stage, dispersion=like.stage.dispersion)
+    point = fitted(stage, one.point, _COMPARABLE, most=40, known=one.information)
+    polished = _regression(dense, stage, point, modal_information(stage, point))
+    return polished._replace(is_stable=one.is_stable)
+
+
+def _priced(one: _Round) -> float:
+    return cost_of(one.stage, one.point) + _prices(one.part) @ one.stage.competing_sd
+
+
+def _regression(dense: Stage, stage: Stage, point: Point, information: Information) -> _Round:
     visits = linearised(stage, point, information)
     misfit = misfit_of(dense, point, visits)
     tempered = dataclasses.replace(stage, dispersion=misfit.dispersion)
     sums = marginal(tempered, point, visits, stage.unknowns.competing)
-    return visits, misfit, regression_of(*sums, cost)
+    return _Round(stage, point, information, visits, misfit, regression_of(*sums, costs_of(dense)))
 
 
 def costs_of(stage: Stage) -> Float[np.ndarray, " column"]:
@@ -106,11 +155,14 @@ def regression_of(gram: np.ndarray, moment: np.ndarray, cost: np.ndarray) -> Par
     return Part(problem, constraints, np.arange(len(cost)))
 
 
-def _most_probable(part: Part) -> Float[np.ndarray, " change"]:
+def _prices(part: Part) -> Float[np.ndarray, " column"]:
     """Each change pays for its prior odds, and for the range of sizes it might have."""
-    problem, given = part.problem, part.constraints
+    return part.constraints.cost + np.log1p(np.diag(part.problem.gram)) / 2
+
+
+def _most_probable(part: Part) -> Float[np.ndarray, " change"]:
     # The slab's heavy tails do not shrink a large change, so only the price is taken from it.
-    price = given.cost + np.log1p(np.diag(problem.gram)) / 2
+    problem, given, price = part.problem, part.constraints, _prices(part)
     ridged = RegressionProblem(
         problem.gram + SLAB**2 * np.eye(len(price)), problem.moment, 0.0, _ROWS
     )

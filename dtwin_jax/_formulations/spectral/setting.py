@@ -21,6 +21,7 @@ _BELOW_FIRST = 0.4  # of the first mode's frequency, under which it moves quasi-
 _BEYOND = 2.0  # modes up to this times the top of the band are resolved, and the rest are static
 _RESOLVED = 8.0  # lines to each side of a resonance, from which it cannot be taken for a tone
 _FEWEST_LINES = 16
+_PERIODS = 100  # of the first mode; at 2% damping its resonance is then four lines wide
 _USUAL_DAMPING = 0.02  # the first guess for a mode that the model leaves undamped
 
 
@@ -96,6 +97,12 @@ class Hearing:
     input_scale: Float[np.ndarray, " input"]
     records: tuple[Heard, ...]
     caveats: tuple[Caveat, ...]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether some record hardly resolves the first mode."""
+        first = lowest_modes(self.structure)[0][0] ** (1 / self.structure.order) / (2 * np.pi)
+        return bool(min(heard.lines.duration for heard in self.records) * first < _PERIODS)
 
 
 def hearing_of(
