@@ -6,10 +6,11 @@ import numpy as np
 
 from .._errors import Caveat
 from .._findings.assessment import Assessment
-from .._formulations.spectral import Settled, SpectralTask
+from .._formulations.spectral import SLAB, Settled, SpectralTask
 from .._formulations.spectral.bands import Bands
 from .._formulations.spectral.misfit import is_silent, stray_bands
 from .._formulations.spectral.nonlinearity import dependence_of, distortion_of
+from .amplitude import Effect, effects_of
 
 _SURE, _PRIOR = 0.95, 1 / 3  # probabilities of a change; below the prior, the record speaks against
 _GROSS = 0.25  # share of the bands that stray, at which the model is not this structure's
@@ -18,6 +19,7 @@ _LEFT_OVER = 0.25  # what remains in the modes, against what the named changes e
 _NOTABLE = 0.01  # remainder of shapes and eigenvalues, about that of a 10% loss in one part of 20
 _BEYOND_DOUBT = 50.0  # seven standard errors, which a smaller remainder cannot mimic
 _BLIND = 0.5  # the loss that a record must be able to show in most parts, to clear them
+_USUAL_LOSS = 2 * SLAB  # the same for a short record; the prior has 70% of changes below it
 _POOR = 2.0  # dispersion, beyond which a patchwork of changes more likely mends the fit
 _MANY = 5  # changed parts, which are more likely errors of the drawings than damage
 
@@ -33,11 +35,13 @@ def judged(task: SpectralTask, fit: Settled, assessment: Assessment, changed: fl
     caveats: list[Caveat] = []
     sizes = np.where(assessment.selected, assessment.mean, 0.0)
     stiff = np.flatnonzero(task.structure.stiff)
-    is_blind = np.median(assessment.detectable[stiff]) > _BLIND
+    limit = np.median(assessment.detectable[stiff])
+    is_blind = limit > _BLIND
     is_sure = changed >= _SURE and assessment.selected.any()
     # Sums of squares, in which what remains of the modes is about their degrees of freedom.
     explained, remains = sizes @ assessment.gram @ sizes, fit.misfit.freedom
     strays, shift = _strays(task, fit, caveats), _new_nonlinearity(task, fit, caveats)
+    mimics = _mimics(fit, assessment, sizes, caveats)
     silent = any(is_silent(fit.stage, fit.point, number) for number in range(len(task.recordings)))
     has_baseline = fit.stage.setting.has_baseline
     if not has_baseline and np.sum(assessment.selected) >= _MANY:
@@ -64,11 +68,17 @@ def judged(task: SpectralTask, fit: Settled, assessment: Assessment, changed: fl
             "longer or in stronger motion."
         )
         return Judgement("undecided", advice, caveats, False)
-    elif shift > _LEFT_OVER * _frequency_shift(fit, sizes):
+    elif shift > _LEFT_OVER * _frequency_shift(fit, sizes) or any(e.is_new for e in mimics):
         advice = (
             "The structure is not linear. Name the points where a gap or friction may act, and "
             "use --method filter."
         )
+    elif mimics:
+        advice = (
+            "The stiffness depends on amplitude, which may be all that differs. Compare records "
+            "in which the structure moves about as much."
+        )
+        return Judgement("undecided", advice, caveats, False)
     elif fit.stage.remainder_sd >= _NOTABLE and (
         remains > _LEFT_OVER * explained or is_blind or not fit.is_stable
     ):
@@ -90,6 +100,12 @@ def judged(task: SpectralTask, fit: Settled, assessment: Assessment, changed: fl
         advice = (
             f"It would not show a loss of {_BLIND:.0%} in most parts. dtwin plan says which "
             "sensors and what length would."
+        )
+    elif limit > _USUAL_LOSS and task.hearing.is_short:
+        verdict = "undecided"
+        advice = (
+            f"The record is too short to show a loss under {limit:.0%} in most parts. dtwin plan "
+            "says what length would."
         )
     elif changed < _PRIOR:
         verdict, advice = "unchanged", ""
@@ -137,6 +153,28 @@ def _new_nonlinearity(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -
             )
             caveats.append(Caveat("nonlinear", message))
     return max(shifts[False] - 2 * shifts[True], 0.0)
+
+
+def _mimics(
+    fit: Settled, assessment: Assessment, sizes: np.ndarray, caveats: list[Caveat]
+) -> list[Effect]:
+    """The effects of amplitude that could pass for the changes, if they could for all of them."""
+    effects = effects_of(fit, sizes)
+    whole = fit.stage.changes.uniform(fit.stage.setting.structure)
+    for effect in [each for each in effects if each.change != whole] or effects:
+        message = (
+            f"{assessment.names[effect.change]} is not linear: it "
+            f"{'stiffens' if effect.slope > 0 else 'softens'} by about "
+            f"{abs(effect.slope) * np.log(4):.1%} where its strain doubles, which can pass for a "
+            f"change of {effect.apparent:.1%}. Compare records of like amplitude."
+        )
+        caveats.append(Caveat("nonlinear", message))
+    # What amplitude does to the whole is uneven, so any part may stand out by as much.
+    by_change = [
+        [e for e in effects if e.change in (k, whole) and e.apparent > _LEFT_OVER * abs(sizes[k])]
+        for k in np.flatnonzero(sizes).tolist()
+    ]
+    return [effect for own in by_change for effect in own] if all(by_change) else []
 
 
 def _frequency_shift(fit: Settled, values: np.ndarray) -> float:

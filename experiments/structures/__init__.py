@@ -1,6 +1,7 @@
 """Whole structures in wind: false alarms, and how often a loss is put in the right part."""
 
 import argparse
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -8,20 +9,27 @@ import numpy as np
 import dtwin_jax as dt
 
 from ..common import table
-from .cases import Rod, Vibrating, cable, girder, slab, tower
+from .cases import Rod, Vibrating, cable, girder, low_tower, slab, tower
+from .softening import Softening
+
+Case = Vibrating | Rod | Softening
 
 # Each with its runs, and the losses of each row.
-CASES: dict[str, tuple[Callable[[], Vibrating | Rod], int, list[tuple[float, ...]]]] = {
+CASES: dict[str, tuple[Callable[[], Case], int, list[tuple[float, ...]]]] = {
     "building": (tower, 20, [(), (0.1,), (0.03,), (0.1, 0.1)]),
+    "building, 30 s": (lambda: dataclasses.replace(tower(), seconds=30.0), 20, [(), (0.1,)]),
     "beam from matrices": (lambda: girder(False), 20, [(), (0.1,)]),
     "beam as a field": (lambda: girder(True), 20, [(), (0.1,)]),
-    "cable": (cable, 10, [(), (0.1,), (0.2,)]),
-    "rod": (Rod, 3, [(), (0.2,)]),
+    "cable": (cable, 20, [(), (0.1,), (0.2,)]),
+    "rod": (Rod, 20, [(), (0.2,)]),
     "plate": (slab, 1, [(), (0.1,)]),
+    "a storey turns nonlinear": (lambda: Softening(low_tower(), shares=(0.0, 0.06)), 20, [()]),
+    "nonlinear, shaken harder": (lambda: Softening(low_tower(), amplitudes=(0.4, 1.0)), 20, [()]),
+    "nonlinear, shaken alike": (lambda: Softening(low_tower()), 20, [(0.1,)]),
 }
 
 
-def run(case: Vibrating | Rod, seed: int, sizes: tuple[float, ...]) -> tuple[str, bool, float]:
+def run(case: Case, seed: int, sizes: tuple[float, ...]) -> tuple[str, bool, float]:
     """The verdict, whether just the damaged parts are named, and the worst error in points."""
     damaged = np.random.default_rng([seed, 0, 4]).choice(
         list(case.parts), len(sizes), replace=False

@@ -1,5 +1,6 @@
 """Structures as they are drawn, as they are built, and as they are measured on a given day."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -74,6 +75,10 @@ def tower(storeys: int = 20, floors: tuple[int, ...] = (5, 10, 15, 20)) -> Vibra
         np.arange(1, storeys + 1) / storeys,
         rate=50.0,
     )
+
+
+def low_tower() -> Vibrating:
+    return dataclasses.replace(tower(8, (2, 4, 6, 8)), seconds=300.0)
 
 
 @functools.cache

@@ -198,6 +198,31 @@ def fit_of(modal: Modal, sensing: Sensing, bands: Bands) -> Fit:
     )
 
 
+class Estimators(NamedTuple):
+    """What the sensors' lines tell of each mode, in a record without inputs."""
+
+    motion: Complex[Any, "band mode sensor"]  # Wiener's filter for its amplitude
+    force: Complex[Any, "band mode sensor"]  # gives the score of a force on it
+    response: Complex[Any, "band sensor mode"]  # to that force
+
+
+@jax.jit
+@jax.numpy_rank_promotion("allow")
+def estimators_of(modal: Modal, sensing: Sensing, bands: Bands) -> Estimators:
+    response = _response(modal, sensing, bands)
+    whitener = _whitener(_expected(response, bands))
+    inverse, middle = _adjoint(whitener) @ whitener, _middle(response)
+    pushes = modal.forces[: len(modal.log_square)] * middle.strength[:, None]
+    loads = middle.own_load[..., None] * _adjoint(middle.modal) + pushes @ _adjoint(middle.pushed)
+    motion = middle.receptance[..., None] * loads @ inverse
+    return Estimators(motion, _adjoint(middle.modal) @ inverse, middle.modal)
+
+
+def _middle(response: _Response) -> _Response:
+    """At the middle node of each band."""
+    return _Response._make([*(each[:, 1] for each in response[:-1]), response.noise])
+
+
 class _Slopes(NamedTuple):
     """Derivatives of the whitened spectrum, each of the form `a b* + b a*`.
 
@@ -219,7 +244,7 @@ def _slopes(
     loaded: Array,
 ) -> list[_Slopes]:
     """In the order of `Modal`, up to the colours, and at the middle of each band."""
-    middle = _Response._make([*(each[:, 1] for each in response[:-1]), response.noise])
+    middle = _middle(response)
     (count, sensors, modes), inputs = middle.modal.shape, len(modal.filters)
     rate = 1j * bands.nodes[:, 1, None, None]
 
