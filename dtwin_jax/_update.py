@@ -57,8 +57,9 @@ def update(
     the sweeps of each chain, of which the first sixth are burn-in. `progress` is told each stage.
     A `fleet`, or its file, gives the prior of what scatters in it, and the course of a damage.
     With a `baseline` (records of the sound machine, or their twin from the same model and library),
-    changes count from the machine as it was then. Without a `method`, structures, fields and large
-    linear models without inputs go to `spectral`, and all else to `filter`.
+    changes count from the machine as it was then. Without a `method`, structures and fields go to
+    `spectral`, as do large linear models without inputs, given a baseline or more data than the
+    filter can finish. All else goes to `filter`.
     """
     draws, chains = whole_number(draws, "draws", 60), whole_number(chains, "chains", 1, 1024)
     seed = whole_number(seed, "seed", 0)

@@ -14,10 +14,11 @@ import dtwin_jax as dt
 from dtwin_jax._assessment import chosen
 from dtwin_jax._formulations.spectral import likelihood
 from dtwin_jax._formulations.spectral.bands import FILTERS, KNOTS, bands_at
-from experiments.structures.cases import Rod, girder, state, tower
+from experiments.structures.cases import Rod, girder, low_tower, state, tower
+from experiments.structures.softening import Softening
 
 # Most tests share these sizes, and so one compiled program.
-TOWER = dataclasses.replace(tower(8, (2, 4, 6, 8)), seconds=300.0)
+TOWER = low_tower()
 TIME = np.arange(15000) / 50
 
 
@@ -191,6 +192,28 @@ def test_a_frequency_that_moves_with_amplitude_is_called_nonlinear(baseline):
     ]
 
 
+@pytest.mark.parametrize(
+    ("case", "losses", "verdict"),
+    [
+        (Softening(TOWER, shares=(0.0, 0.06)), {}, "unexplained"),
+        (Softening(TOWER, amplitudes=(0.4, 1.0)), {}, "undecided"),
+        (Softening(TOWER), {"k3": 0.1}, "changed"),
+    ],
+    ids=["new", "shaken harder", "shaken alike, with a loss"],
+)
+def test_a_weak_nonlinearity_does_not_pass_for_stiffness(case, losses, verdict):
+    found = dt.update(case.model, case.record(0, 1, losses), baseline=case.record(0, 0))
+    assert (found.verdict, list(found.parameters)) == (verdict, list(losses))
+    assert losses or any("is not linear: it softens" in each.message for each in found.warnings)
+
+
+def test_a_short_record_does_not_clear_a_structure(baseline):
+    found = dt.update(
+        TOWER.model, baseline.between(0, 12), baseline=baseline.between(20, 32), method="spectral"
+    )
+    assert found.verdict == "undecided" and "too short" in found.advice
+
+
 def test_parts_that_sensors_cannot_tell_apart_are_a_group():
     halves = {"east": TOWER.parts["k3"] / 2, "west": TOWER.parts["k3"] / 2}
     parts = {name: part for name, part in TOWER.parts.items() if name != "k3"} | halves
@@ -298,12 +321,14 @@ def test_the_real_frame_lost_four_fifths_of_its_stiffness(data_folder):
 
 def test_the_method_is_chosen_where_it_suits(baseline):
     def method(model, record, **options):
-        return chosen(model, record, None, None, options)[0]
+        return chosen(model, record, record, None, options).method
 
     small = tower(3, (3,))
     cubic = {**TOWER.model.equations, "x8": "m*x8'' + k8*(x8 - x7) + x8^3 = 0"}
     assert method(TOWER.model, baseline) == "spectral"
     assert method(TOWER.model, baseline.between(0, 20)) == "filter"
+    assert method(tower().model, tower().record(0, 0).between(0, 30)) == "spectral"
+    assert chosen(tower().model, tower().record(0, 0), None, None, {}).method == "spectral"
     assert method(TOWER.model, baseline, substeps=2) == "filter"
     assert method(small.model, small.record(0, 0)) == "filter"
     assert method(dt.Model.from_equations(cubic, TOWER.model.parameters), baseline) == "filter"

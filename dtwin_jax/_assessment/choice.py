@@ -3,20 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._errors import InputError
 from .._findings import findings_of
 from .._formulations.spectral import SpectralTask, spectral_task
 from .._model import Model, physics_of, structure_of, tables_of
 from .._observations import Source, prepared, sources_of
-from .._structure import lowest_modes
 
 SPECTRAL = "spectral"
 # Coordinates. From here on the filter takes minutes under an unknown load, and has too many
 # look-alike terms to choose from.
 _LARGE = 5
-_PERIODS = 100  # of the first mode; at 2% damping its resonance is then four lines wide
+# At least, per sample and cube of the coordinates: it carries a square of states for each
+# candidate, and 1,500 samples of 20 storeys take it over eight minutes.
+_FILTER_SECONDS = 4e-5
+_SLOW, _HOPELESS = 60.0, 1800.0  # seconds
 _OF_THE_FILTER = ("library", "unknowns", "filter", "measurement", "loads")
 
 
@@ -44,8 +44,14 @@ def _may_suit(model: Model, options: Mapping[str, Any]) -> bool:
 
 
 def chosen(
-    model: Model, records: Any, baseline: Any, rate: float | None, options: Mapping[str, Any]
+    model: Model,
+    records: Any,
+    baseline: Any,
+    rate: float | None,
+    options: Mapping[str, Any],
+    as_baseline: bool = False,
 ) -> Choice:
+    """`options` are those of the filter. The records may be meant `as_baseline` of later ones."""
     if (base := findings_of(baseline)) is not None:
         return Choice(SPECTRAL if base.assessment else "filter", records, baseline)
     if not _may_suit(model, options):
@@ -54,13 +60,17 @@ def chosen(
         return Choice(SPECTRAL, records, baseline)
     records = [prepared(model, source, rate) for source in listed(records)]
     baseline = [prepared(model, source, rate) for source in listed(baseline)] or None
+    samples = sum(len(record.time) for record in [*records, *(baseline or ())])
+    seconds = _FILTER_SECONDS * samples * len(model.equations) ** 3
+    # Programs that predate this method give no baseline, and count on a twin of the filter.
+    if baseline is None and not as_baseline and seconds < _HOPELESS:
+        return Choice("filter", records, baseline)
     try:
         task = checked_task(model, records, baseline, None, {})
-        shortest = min(heard.lines.duration for heard in task.hearing.records)
+        suits = not task.hearing.is_short or seconds > _SLOW
     except InputError:
         return Choice("filter", records, baseline)
-    first = lowest_modes(task.structure)[0][0] ** (1 / task.structure.order) / (2 * np.pi)
-    return Choice(SPECTRAL if shortest * first >= _PERIODS else "filter", records, baseline, task)
+    return Choice(SPECTRAL if suits else "filter", records, baseline, task)
 
 
 def checked_task(

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from .._assessment import SPECTRAL, chosen
 from .._errors import Caveat, InputError, check_keys
+from .._findings.assessment import STRUCTURE
 from .._findings.baseline import as_built_model
 from .._fleet.fleet import checked_fleet
 from .._model import Model, checked_model
@@ -24,6 +26,7 @@ from .._update import update
 from .history import History, history_of
 
 OPTIONS = list(inspect.signature(update).parameters)[2:]
+_OF_ANY_METHOD = ("method", "rate", "baseline", "draws", "chains", "seed")
 
 
 def track(
@@ -91,7 +94,8 @@ def track(
             continue
         tell(f"inspection {index + 1} of {len(batch)}")
         try:
-            twin = _twin(nominal, item, update_options)
+            method = update_options.get("method") or _kept_method(entries)
+            twin = _twin(nominal, item, {**update_options, "method": method})
         except (InputError, np.linalg.LinAlgError) as error:
             causes.append(str(error))
             notes.append(Caveat("skipped_record", f"{title} was left out: {error}"))
@@ -113,12 +117,29 @@ def _baseline(nominal: Model, options: dict[str, Any], tell: Callable[[str], Non
     if not isinstance(given, Twin):
         tell("the baseline")
         try:
-            twin = update(nominal, given, **{**options, "baseline": None, "fleet": None})
+            twin = _fitted_baseline(nominal, given, options)
         except InputError as error:
             raise InputError(f"The baseline cannot be used: {error}") from None
     check_model(nominal, twin.nominal, "The baseline's twin")
     digest = _digest(nominal, given, options.get("rate")) or _digest(nominal, twin, None)
     return Entry(0, InMemory(twin._findings), digest)
+
+
+def _fitted_baseline(nominal: Model, records: Any, options: dict[str, Any]) -> Twin:
+    if (method := options.get("method")) is None:
+        of_filter = {key: value for key, value in options.items() if key not in _OF_ANY_METHOD}
+        method, records, *_ = chosen(nominal, records, None, options.get("rate"), of_filter, True)
+    return update(
+        nominal, records, **{**options, "method": method, "baseline": None, "fleet": None}
+    )
+
+
+def _kept_method(entries: Sequence[Entry]) -> str | None:
+    """Parts and terms cannot be compared, so a history keeps to the kind with which it began."""
+    if not entries:
+        return None
+    terms = entries[-1].likelihood.findings.terms[:1]
+    return SPECTRAL if any(term.equations == (STRUCTURE,) for term in terms) else "filter"
 
 
 def _twin(nominal: Model, item: Any, options: dict[str, Any]) -> Twin:
