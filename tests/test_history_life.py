@@ -66,7 +66,7 @@ def test_evidence_agrees_with_plain_monte_carlo():
     covariance = 100 + curve[:, :, None] * curve[:, None] + noise * np.eye(6)
     squares = np.linalg.solve(covariance, value) @ value
     plain = logsumexp(-(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2, b=1 / 40_000)
-    data = evidence.Data.of(time, value, np.full(6, sd))
+    data = evidence.Data.of(time, value, np.full(6, sd), np.zeros(6))
     # The error of 256 particles is about 0.1.
     assert evidence.posterior("step", data, rng)[0] == pytest.approx(plain, abs=0.3)
 

@@ -118,7 +118,7 @@ def weather(fit: Settled) -> dict[str, float]:
     if len(unknowns.per_degree):
         slope[unknowns.per_degree] = stiff / stiff.sum()
         rows = {"effect": weights + visits[-1].warmth * slope, "per_degree": slope}
-    table = {}
+    table = {"degrees": visits[-1].warmth} if len(unknowns.per_degree) else {}
     for name, row in rows.items():
         table[name] = float(row @ fit.point.values)
         table[f"{name}_sd"] = float(np.sqrt(row @ fit.covariance @ row))

@@ -33,6 +33,7 @@ class Coefficient:
     upper: Float[np.ndarray, " inspection"]
     pip: Float[np.ndarray, " inspection"]
     _of: tuple[str, float, float] = ("", 0.0, 1.0)  # a term's key; offset + scale × its coefficient
+    _degrees: Float[np.ndarray, " inspection"] | float = 0.0  # above the baselines
 
     @property
     def _sd(self) -> Float[np.ndarray, " inspection"]:
@@ -139,7 +140,8 @@ def coefficient(
     mean, half, pip = rows.T
     time = np.array([inspection.time for inspection in inspections])
     origin = key_of(terms[0]), offset, scale * size_in(terms[0], equation)
-    return Coefficient(title, time, mean, mean - half, mean + half, pip, origin)
+    degrees = np.array([inspection.likelihood.degrees for inspection in inspections])
+    return Coefficient(title, time, mean, mean - half, mean + half, pip, origin, degrees)
 
 
 def key_of(term: Term) -> str:

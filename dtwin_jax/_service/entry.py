@@ -29,6 +29,7 @@ class Brief(NamedTuple):
     selected: Bool[np.ndarray, " term"]
     pip: Float[np.ndarray, " term"]
     caveats: tuple[Caveat, ...]
+    degrees: float = 0.0  # above the baselines, where the temperature was measured
 
     @classmethod
     def of_assessment(cls, assessment: Assessment, caveats: tuple[Caveat, ...]) -> "Brief":
@@ -39,6 +40,7 @@ class Brief(NamedTuple):
             assessment.selected,
             assessment.pip,
             caveats,
+            assessment.weather.get("degrees", 0.0),
         )
 
 
@@ -52,6 +54,7 @@ class Likelihood:
         if isinstance(findings, Findings) and findings.assessment:
             findings = Brief.of_assessment(findings.assessment, findings.caveats)
         self.findings, self.explained = findings, verdict != "unexplained"
+        self.degrees = findings.degrees if isinstance(findings, Brief) else 0.0
 
     @functools.cached_property
     def columns(self) -> dict[Any, int]:

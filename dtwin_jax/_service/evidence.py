@@ -18,10 +18,16 @@ class Data(NamedTuple):
     value: Float[np.ndarray, " point"]
     variance: Float[np.ndarray, " point"]
     scatter: Float[np.ndarray, " point"]  # the variance of a scatter of one typical error
+    shared: Float[np.ndarray, " point"]  # the standard deviation of one error that all have
 
     @classmethod
-    def of(cls, time: np.ndarray, value: np.ndarray, sd: np.ndarray) -> "Data":
-        """The cost of a trend is bounded, however many inspections there are."""
+    def of(cls, time: np.ndarray, value: np.ndarray, sd: np.ndarray, degrees: np.ndarray) -> "Data":
+        """The cost of a trend is bounded, however many inspections there are.
+
+        All inspections take the slope with temperature from the same baselines, so its error
+        follows the seasons. It may be as large as the tightest error bar allows.
+        """
+        shared = degrees / max(np.max(np.abs(degrees) / sd.clip(_LEAST_ERROR)), 1e-300)
         earlier = np.arange(max(len(time) - _SINGLE, 0))
         groups = [*np.array_split(earlier, _POOLED), *np.arange(len(earlier), len(time))[:, None]]
         typical, rows = np.median(sd), []
@@ -32,14 +38,16 @@ class Data(NamedTuple):
             halves = [value[half].mean() for half in np.array_split(group, min(len(group), 2))]
             variance = weights**2 @ sd[group] ** 2 + np.var(halves) + _LEAST_ERROR**2
             scatter = typical**2 * weights @ weights
-            rows.append([weights @ time[group], weights @ value[group], variance, scatter])
+            when, mean, common = (weights @ each[group] for each in (time, value, shared))
+            rows.append([when, mean, variance, scatter, common])
         return cls(*np.array(rows).T)
 
     def model(self, sites: Sites, shape: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Per particle: the design, the variances of the errors, and the values' covariance."""
         design = sites.design(sites.progress(shape, self.time))
         errors = self.variance + sites.scatter**2 * self.scatter
-        return design, errors, design @ design.mT + errors[..., None] * np.eye(len(self.time))
+        covariance = design @ design.mT + np.outer(self.shared, self.shared)
+        return design, errors, covariance + errors[..., None] * np.eye(len(self.time))
 
 
 def posterior(shape: str, data: Data, rng: np.random.Generator) -> tuple[float, Cube]:
@@ -63,5 +71,7 @@ def drawn_weights(
     design, errors, covariance = data.model(sites, shape)
     weights = rng.normal(size=(*design.shape[::2], 1))
     noisy = data.value + np.sqrt(errors) * rng.normal(size=errors.shape)
+    if data.shared.any():
+        noisy += data.shared * rng.normal(size=(len(noisy), 1))
     left = noisy[..., None] - design @ weights
     return (weights + design.mT @ np.linalg.solve(covariance, left))[..., 0]

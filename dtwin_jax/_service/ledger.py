@@ -36,6 +36,7 @@ File = str | os.PathLike[str]
 _VERSION = 3  # version 2 had no baseline, and no verdict on an inspection's line
 _FIRST_LINE = re.compile(rb"dtwin-history (\d+) (?:(\d{20})\n)?")
 _ARCHIVE = Format("history", migrations=())  # version 1 was one archive, as a twin is
+_ARRAYS = ("gram", "moment", "selected", "pip")  # of a brief
 _TWIN_2 = Format("twin", schema.TWIN.migrations[:1])  # it has the keys of a `Brief` too
 _PATIENCE = 600  # seconds; a run holds the lock only while it writes
 
@@ -131,7 +132,7 @@ class _Stored:
 
     @functools.cached_property
     def _brief(self) -> Brief | Findings:
-        data, keys = self.archive(), [*Brief._fields, "unknowns"]
+        data, keys = self.archive(), ["terms", *_ARRAYS, "caveats", "unknowns"]
         content = (
             part_of(data, schema.TWIN, [*keys, "assessment"]) or part_of(data, _TWIN_2, keys) or {}
         )
@@ -140,7 +141,7 @@ class _Stored:
             if content.get("assessment"):
                 return Brief.of_assessment(Assessment.unpacked(content["assessment"]), caveats)
             terms = self.origin.terms(content)
-            arrays = [content[key] for key in Brief._fields[1:-1]]
+            arrays = [content[key] for key in _ARRAYS]
             if [array.shape for array in arrays] == [2 * (len(terms),), *3 * [(len(terms),)]]:
                 return Brief(terms, *arrays, caveats)  # pyright: ignore
         except (ValueError, LookupError, TypeError, AttributeError):

@@ -113,7 +113,8 @@ def fitted_trend(series: Coefficient, origin: At, seed: int) -> Trend:
     typical, span = np.median(sd), time[-1] - time[0]
     sharp = value[sd <= _VAGUE * typical]
     centre, unit = np.median(sharp), max(np.ptp(sharp), 4 * typical)
-    data = Data.of((time - time[0]) / span, (value - centre) / unit, sd / unit)
+    degrees = np.broadcast_to(series._degrees, known.shape)[known]
+    data = Data.of((time - time[0]) / span, (value - centre) / unit, sd / unit, degrees)
     rng = np.random.default_rng(seed)
     evidence, cubes = zip(*(posterior(shape, data, rng) for shape in CURVES), strict=True)
     chances, parts = softmax(np.log(PRIOR) + evidence), []
