@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -47,6 +48,10 @@ class Stage:
     @property
     def moving(self) -> Int[np.ndarray, " some"]:
         return np.flatnonzero(np.diag(self.precision))
+
+    @functools.cached_property
+    def moving_precision(self) -> Float[np.ndarray, "some some"]:
+        return self.precision[np.ix_(self.moving, self.moving)]
 
 
 class Point(NamedTuple):
@@ -168,7 +173,9 @@ def modal_information(stage: Stage, point: Point) -> Information:
     return results
 
 
-def _slopes(stage: Stage, point: Point, number: int) -> tuple[np.ndarray, np.ndarray, Any]:
+def _slopes(
+    stage: Stage, point: Point, number: int, among: Int[np.ndarray, " some"] | None
+) -> tuple[np.ndarray, np.ndarray, Any]:
     """Of a visit's modal values: the unknowns, the slopes through parts, and the direct ones."""
     setting, places, modes = stage.setting, stage.unknowns.places, point.modes[number]
     size = len(point.fits[number].gradient)
@@ -181,15 +188,24 @@ def _slopes(stage: Stage, point: Point, number: int) -> tuple[np.ndarray, np.nda
 
     _, growing, growth = growth_of(stage, number, point.values)
     sources, targets, weights = _direct(stage, number)
+    if among is not None:
+        wanted = np.isin(sources, among)
+        sources, targets, weights = sources[wanted], targets[wanted], weights[wanted]
     added, columns = np.unique(sources, return_inverse=True)
     direct = sparse.csr_array((weights, (targets, columns)), (size, len(added)))
     return flattened([growing, added]), by_part.T @ growth, direct
 
 
-def linearised(stage: Stage, point: Point, information: Information) -> list[Linearised]:
+def linearised(
+    stage: Stage,
+    point: Point,
+    information: Information,
+    among: Int[np.ndarray, " some"] | None = None,
+) -> list[Linearised]:
+    """It is faster where only the slopes `among` some unknowns are wanted."""
     results = []
     for number, (own, fit) in enumerate(zip(information, point.fits, strict=True)):
-        places, through, direct = _slopes(stage, point, number)
+        places, through, direct = _slopes(stage, point, number, among)
         half = np.hstack([own @ through, own @ direct])
         slopes = np.hstack([through, direct.toarray()])
         gram = np.vstack([through.T @ half, direct.T @ half])
@@ -197,13 +213,22 @@ def linearised(stage: Stage, point: Point, information: Information) -> list[Lin
     return results
 
 
-def summed(stage: Stage, visits: Sequence[Linearised]) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and the information of these visits' tempered deviance, by all unknowns."""
-    size = len(stage.unknowns.belief.mean)
-    gradient, information = np.zeros(size), np.zeros((size, size))
+def summed(
+    stage: Stage, visits: Sequence[Linearised], places: Int[np.ndarray, " place"]
+) -> tuple[Float[np.ndarray, " place"], Float[np.ndarray, "place place"]]:
+    """The gradient and the information of these visits' tempered deviance, by some unknowns."""
+    gradient, information = np.zeros(len(places)), np.zeros((len(places), len(places)))
     for visit in visits:
-        gradient[visit.places] += visit.gradient
-        information[np.ix_(visit.places, visit.places)] += visit.information
+        _, here, there = np.intersect1d(places, visit.places, True, return_indices=True)
+        gradient[here] += visit.gradient[there]
+        # Unknowns of one kind lie side by side, and slices are far faster than lists of indices.
+        breaks = np.flatnonzero((np.diff(here) != 1) | (np.diff(there) != 1)) + 1
+        runs = [
+            (slice(into[0], into[-1] + 1), slice(out[0], out[-1] + 1))
+            for into, out in zip(np.split(here, breaks), np.split(there, breaks), strict=True)
+        ]
+        for (rows, own_rows), (columns, own_columns) in itertools.product(runs, runs):
+            information[rows, columns] += visit.information[own_rows, own_columns]
     return gradient / stage.dispersion, information / stage.dispersion
 
 
@@ -219,9 +244,12 @@ def marginal(
     stage: Stage, point: Point, visits: Sequence[Linearised], places: Int[np.ndarray, " column"]
 ) -> tuple[Float[np.ndarray, "column column"], Float[np.ndarray, " column"]]:
     """The Gram matrix and the moment of some unknowns, with all others integrated out."""
-    (gradient, information), others = summed(stage, visits), np.setdiff1d(stage.moving, places)
-    pull = gradient + stage.precision @ (point.values - stage.unknowns.belief.mean)
-    factor = factorised((information + stage.precision)[np.ix_(others, others)])
-    absorbed = linalg.cho_solve(factor, information[np.ix_(others, places)])
-    gram = information[np.ix_(places, places)] - information[np.ix_(places, others)] @ absorbed
-    return gram, gram @ point.values[places] - gradient[places] + pull[others] @ absorbed
+    others = np.setdiff1d(stage.moving, places)
+    (gradient, information), count = summed(stage, visits, flattened([others, places])), len(others)
+    pull = (
+        gradient[:count] + (stage.precision @ (point.values - stage.unknowns.belief.mean))[others]
+    )
+    factor = factorised(information[:count, :count] + stage.precision[np.ix_(others, others)])
+    absorbed = linalg.cho_solve(factor, information[:count, count:])
+    gram = information[count:, count:] - information[count:, :count] @ absorbed
+    return gram, gram @ point.values[places] - gradient[count:] + pull @ absorbed

@@ -284,29 +284,32 @@ def _slopes(
     ]
 
 
-def _rows(slopes: _Slopes, lines: Array) -> Float[Array, "row slope"]:
-    """The regression's rows. A Hermitian matrix is held by its real plus its imaginary part."""
+def _columns(slopes: _Slopes, lines: Array) -> Float[Array, "slope row"]:
+    """Those of the regression. A Hermitian matrix is held by its real plus its imaginary part.
+
+    The bands run fastest, in which order the CPU forms and multiplies them twice as fast.
+    """
     count, sensors = slopes.a.shape[:2]
-    a, (b, mean) = jnp.sqrt(lines)[:, None, None] * slopes.a, jnp.split(slopes.b, [sensors], 1)
+    a, (b, mean) = jnp.sqrt(lines) * slopes.a.T, jnp.split(slopes.b.T, [sensors], 1)
 
     def outer(left: Array, right: Array) -> Array:
         if slopes.paired:
             return left[:, :, None] * right[:, None]
-        product = left[:, :, None, :, None] * right[:, None, :, None, :]
-        return product.reshape(*product.shape[:3], left.shape[2] * right.shape[2])
+        product = left[:, None, :, None] * right[None, :, None]
+        return product.reshape(len(left) * len(right), *product.shape[2:])
 
     plus, minus = a.real + a.imag, a.real - a.imag
     mirrored = (outer(minus, b.real) + outer(plus, b.imag)).swapaxes(1, 2)
     spectrum = outer(plus, b.real) - outer(minus, b.imag) + mirrored
     transfer = np.sqrt(2) * outer(a, mean.conj())
-    rows = jnp.concatenate([spectrum, transfer.real, transfer.imag], axis=2)
-    return rows.reshape(count * sensors * rows.shape[2], -1)
+    columns = jnp.concatenate([spectrum, transfer.real, transfer.imag], axis=2)
+    return columns.reshape(-1, sensors * columns.shape[2] * count)
 
 
 def _gram(groups: list[_Slopes], lines: Array) -> Float[Array, "slope slope"]:
     if groups[0].a.shape[1] <= _FEW_SENSORS or len(groups) == 1:
-        rows = jnp.hstack([_rows(group, lines) for group in groups])
-        return rows.T @ rows
+        columns = jnp.vstack([_columns(group, lines) for group in groups])
+        return columns @ columns.T
     blocks: list[list[Array]] = []
     for row, one in enumerate(groups):
         own = _gram([one], lines) if one.paired else _products(one, one, lines)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy  # which loads `signal`, slow to import, only on first use
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 from scipy import fft, interpolate, ndimage
 
 from ..._errors import Caveat, InputError
-from ..._lines import running_median
 from ..._observations import Series
 
 SHORTEST = 128  # samples in a stretch
@@ -136,13 +135,19 @@ def _bridge(column: Float[np.ndarray, " sample"]) -> int:
 def without_tones(lines: Lines, sharp: Float[np.ndarray, " mode"]) -> tuple[Lines, list[float]]:
     """Also the tones' frequencies. Near the `sharp` modes, a peak of one line may be the mode."""
     own = lines[lines.longest]
-    height = _heights(own.sensors)
-    peaks = (height > _TONE) & (height == ndimage.maximum_filter1d(height, _NEIGHBOURS // 2))
-    peaks &= (
-        _heights(own.sensors, _NEIGHBOURS * 3 // 8) > _TONE * 3 / 8
-    )  # a resonance has shoulders
+    power = np.abs(own.sensors) ** 2 + 1e-300
+    # A running median is slow, and the geometric mean is near enough to say where to take it.
+    usual = np.exp(ndimage.uniform_filter1d(np.log(power), _NEIGHBOURS + 1, axis=0))
+    tall = np.flatnonzero((power > _TONE / 8 * usual).any(axis=1))
+    tall = tall[tall >= _NEIGHBOURS // 2]  # below, a drift or a spectrum that falls steeply
+    height = np.zeros(len(power))
+    height[tall] = _heights(own.sensors, tall)
+    is_top = height == ndimage.maximum_filter1d(height, _NEIGHBOURS // 2)
+    peaks = np.flatnonzero((height > _TONE) & is_top)
+    # A resonance has shoulders.
+    peaks = peaks[_heights(own.sensors, peaks, _NEIGHBOURS * 3 // 8) > _TONE * 3 / 8]
     if own.inputs.size:
-        peaks &= _heights(own.inputs) < _TONE / 4
+        peaks = peaks[_heights(own.inputs, peaks) < _TONE / 4]
     kept, tones = np.ones(len(lines.frequency), bool), []
     for frequency, ratio in zip(own.frequency[peaks], height[peaks], strict=True):
         if not np.any(np.abs(sharp / frequency - 1) < 0.1):
@@ -154,14 +159,15 @@ def without_tones(lines: Lines, sharp: Float[np.ndarray, " mode"]) -> tuple[Line
 
 
 def _heights(
-    spectrum: Complex[np.ndarray, "line channel"], neighbours: int = _NEIGHBOURS
-) -> Float[np.ndarray, " line"]:
-    """Each line's power over the median beside it, in the channel where that is largest."""
-    power = np.abs(spectrum) ** 2
-    medians = [running_median(each, neighbours + 1) for each in power.T]
-    height = (power / np.maximum(np.transpose(medians), 1e-300)).max(axis=1)
-    height[: _NEIGHBOURS // 2] = 0  # a drift, or a spectrum that falls steeply
-    return height
+    spectrum: Complex[np.ndarray, "line channel"],
+    lines: Int[np.ndarray, " some"],
+    neighbours: int = _NEIGHBOURS,
+) -> Float[np.ndarray, " some"]:
+    """These lines' power over the median beside them, in the channel where that is largest."""
+    half = neighbours // 2
+    power = np.pad(np.abs(spectrum) ** 2, ((half, half), (0, 0)), "reflect")
+    medians = np.median(power[lines[:, None] + np.arange(neighbours + 1)], axis=1)
+    return (power[lines + half] / np.maximum(medians, 1e-300)).max(axis=1)
 
 
 def excited(lines: Lines) -> Lines:

@@ -41,7 +41,7 @@ def fitted(
     point, damping = moved(stage, start, start.values), _FIRST_DAMPING
     information, is_stale = known or modal_information(stage, point), known is not None
     for _ in range(most):
-        model = _Quadratic(stage, point, linearised(stage, point, information))
+        model = _Quadratic(stage, point, linearised(stage, point, information, stage.moving))
         while True:
             step, hoped = model.step(damping)
             if hoped < tolerance and model.step(min(damping, _FIRST_DAMPING))[1] < tolerance:
@@ -69,10 +69,10 @@ class _Quadratic:
 
     def __init__(self, stage: Stage, point: Point, visits: Sequence[Linearised]) -> None:
         self.stage, self.point, self.moving = stage, point, stage.moving
-        gradient, information = summed(stage, visits)
-        gradient += stage.precision @ (point.values - stage.unknowns.belief.mean)
-        self.gradient = gradient[self.moving]
-        self.curvature = (information + stage.precision)[np.ix_(self.moving, self.moving)]
+        gradient, information = summed(stage, visits, self.moving)
+        off = point.values - stage.unknowns.belief.mean
+        self.gradient = gradient + stage.moving_precision @ off[self.moving]
+        self.curvature = information + stage.moving_precision
 
     def step(self, damping: float) -> tuple[Float[np.ndarray, " moving"], float]:
         """Also what it should gain."""

@@ -71,7 +71,7 @@ def settled(dense: Stage, point: Point, information: Information) -> Settled:
     found = _challenged(dense, _rounds(dense, _regression(dense, dense, point, information)))
     stage = dataclasses.replace(found.stage, dispersion=found.misfit.dispersion)
     moving, covariance = np.ix_(stage.moving, stage.moving), np.zeros_like(stage.precision)
-    factor = factorised((summed(stage, found.visits)[1] + stage.precision)[moving])
+    factor = factorised(summed(stage, found.visits, stage.moving)[1] + stage.moving_precision)
     covariance[moving] = linalg.cho_solve(factor, np.eye(len(stage.moving)))
     return Settled(
         stage, found.point, found.visits, covariance, found.part, found.misfit, found.is_stable
@@ -190,12 +190,14 @@ def _refitted(
 
 def _leap(stage: Stage, point: Point, information: Information, sizes: np.ndarray) -> Point:
     """To these sizes, with the other unknowns where the linearised fit then puts them."""
-    places, gram = stage.unknowns.competing, summed(stage, linearised(stage, point, information))[1]
+    places = stage.unknowns.competing
     others, values = np.setdiff1d(stage.moving, places), point.values.copy()
+    both, count = np.concatenate([others, places]), len(others)
+    gram = summed(stage, linearised(stage, point, information, both), both)[1][:count]
     values[places] = sizes
-    curvature = (gram + stage.precision)[np.ix_(others, others)]
+    curvature = gram[:, :count] + stage.precision[np.ix_(others, others)]
     curvature += np.diag(stage.unknowns.belief.reach[others] ** -2.0)
-    push = gram[np.ix_(others, places)] @ (values - point.values)[places]
+    push = gram[:, count:] @ (values - point.values)[places]
     values[others] -= linalg.cho_solve(factorised(curvature), push)
     if landed := reached(stage, point, values):
         return landed
