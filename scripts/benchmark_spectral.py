@@ -24,9 +24,18 @@ COMPARED = 10  # modes; the higher ones overlap, and SSI does not find them all
 BLOCK_ROWS, ORDER = 30, 100
 
 
-def timed(work: Callable[[], T]) -> tuple[T, float]:
-    started = time.perf_counter()
-    return work(), time.perf_counter() - started
+def timed(work: Callable[[], T]) -> tuple[T, float, float]:
+    """Also the seconds by the clock, and those of all cores."""
+    started, used = time.perf_counter(), time.process_time()
+    return work(), time.perf_counter() - started, time.process_time() - used
+
+
+def ssi_of_both(
+    baseline: dt.Record, record: dt.Record, rate: float, truth: np.ndarray
+) -> np.ndarray:
+    """A comparison with a baseline needs the modes of both."""
+    ssi(baseline, rate, truth)
+    return ssi(record, rate, truth)
 
 
 def ssi(record: dt.Record, rate: float, truth: np.ndarray) -> np.ndarray:
@@ -56,6 +65,7 @@ def main() -> None:
         record, baseline = case.record(seed, 1), case.record(seed, 0)
         works = {
             "update with a baseline": partial(dt.update, case.model, record, baseline=baseline),
+            "pyOMA-2 SSI of both records": partial(ssi_of_both, baseline, record, case.rate, truth),
             "update of the record alone": partial(dt.update, case.model, record),
             "pyOMA-2 SSI of the record": partial(ssi, record, case.rate, truth),
             "update with a baseline, both 10 times as long": partial(
@@ -63,23 +73,26 @@ def main() -> None:
             ),
         }
         for name, work in works.items():
-            found, took = timed(work)
+            found, *took = timed(work)
             if isinstance(found, dt.Twin):
                 found = np.array([mode["frequency"]["mean"] for mode in found.modes[:COMPARED]])
             if seed:  # the first compiles and imports
                 seconds.setdefault(name, []).append(took)
                 errors.setdefault(name, []).append(found / truth - 1)
-    print("| case | seconds | ratio | rms error of frequencies |\n| --- | --- | --- | --- |")
+    print("| case | seconds | CPU seconds | rms error of frequencies |\n| --- | --- | --- | --- |")
     for name, took in seconds.items():
-        ratio = np.median(took) / np.median(seconds["update with a baseline"])
+        wall, used = np.median(took, axis=0)
         error = np.sqrt(np.nanmean(np.square(errors[name])))
-        print(f"| {name} | {np.median(took):.2f} | {ratio:.2f} | {error:.3%} |", flush=True)
+        print(f"| {name} | {wall:.2f} | {used:.2f} | {error:.3%} |", flush=True)
     if not quick:
         plate = slab()
         record, baseline = plate.record(0, 1, {"panel45": 0.1}), plate.record(0, 0)
-        twin, took = timed(partial(dt.update, plate.model, record, baseline=baseline))
+        twin, took, used = timed(partial(dt.update, plate.model, record, baseline=baseline))
         memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"Plate, first call: {took:.0f} s, {memory:.1f} GB; found {list(twin.parameters)}")
+        print(
+            f"Plate, first call: {took:.0f} s, {used:.0f} CPU s, {memory:.1f} GB; "
+            f"found {list(twin.parameters)}"
+        )
 
 
 if __name__ == "__main__":

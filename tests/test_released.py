@@ -18,7 +18,9 @@ import typer
 from scipy.integrate import solve_ivp
 
 import dtwin_jax as dt
+from dtwin_jax._assessment import chosen
 from dtwin_jax._cli import app
+from experiments.structures.cases import tower
 
 FIXTURES = Path(__file__).parent / "fixtures"
 OPERATORS = ("__add__", "__contains__", "__getitem__", "__len__")
@@ -227,14 +229,21 @@ def test_no_name_or_member_is_lost(released, results):
 
 
 def test_every_call_still_binds(released, results):
-    # The default method is now chosen; it is still the filter for every small model.
-    chosen = {"update": [["method", "KEYWORD_ONLY", "'filter'"]]}
-    assert broken(released["signatures"], signatures(results)) == chosen
+    # A method that is left out must be told from one that is named. See the next test.
+    default = {"update": [["method", "KEYWORD_ONLY", "'filter'"]]}
+    assert broken(released["signatures"], signatures(results)) == default
+
+
+@pytest.mark.parametrize("storeys", [5, 8])
+def test_a_long_record_of_linear_equations_still_goes_to_the_filter(storeys):
+    """Monitors, fleets and ladders need its twins."""
+    case = tower(storeys, (2, storeys))
+    assert chosen(case.model, case.record(0, 0), None, None, {}).method == "filter"
 
 
 def test_every_command_line_still_parses(released):
-    chosen = [["--method", "one", "filter"]]  # only its default differs, as above
-    assert broken(released["commands"], commands()) == {"track": chosen, "update": chosen}
+    default = [["--method", "one", "filter"]]  # only its default differs, as above
+    assert broken(released["commands"], commands()) == {"track": default, "update": default}
 
 
 def test_no_json_key_is_lost(released, results, folder, monkeypatch):

@@ -14,6 +14,8 @@ import dtwin_jax as dt
 from dtwin_jax._assessment import chosen
 from dtwin_jax._formulations.spectral import likelihood
 from dtwin_jax._formulations.spectral.bands import FILTERS, KNOTS, bands_at
+from dtwin_jax._service.coefficients import Coefficient
+from dtwin_jax._service.trend import fitted_trend
 from experiments.structures.cases import Rod, girder, low_tower, state, tower
 from experiments.structures.softening import Softening
 
@@ -230,7 +232,7 @@ def test_a_saved_twin_is_whole_and_can_be_the_baseline(twin, baseline, damaged, 
     assert dt.load(tmp_path / "a.twin").to_dict() == json.loads(
         json.dumps(twin.to_dict(), allow_nan=False)
     )
-    dt.update(TOWER.model, baseline).save(tmp_path / "sound.twin")
+    dt.update(TOWER.model, baseline, method="spectral").save(tmp_path / "sound.twin")
     again = dt.update(TOWER.model, damaged, baseline=dt.load(tmp_path / "sound.twin"))
     assert share(again, "k3") == pytest.approx(share(twin, "k3"), abs=1e-3)
     with pytest.raises(dt.InputError, match="baseline's records"):
@@ -270,10 +272,26 @@ def test_seasons_are_neither_alarms_nor_trends(tmp_path):
     assert history.inspections[0].twin.temperature["per_degree"] == pytest.approx(
         -0.0038, abs=0.001
     )
+    assert series._degrees == pytest.approx([22.5, -17.5, 17.5])
     assert "k6: -" in str(dt.load(tmp_path / "h")) and json.dumps(
         history.to_dict(), allow_nan=False
     )
     history.report(tmp_path / "history.html")
+
+
+def test_an_error_of_the_slope_with_temperature_is_no_trend():
+    """Spring to summer, after one baseline in winter. A true drift of that size is a trend."""
+    time = np.arange(60.0)
+    degrees, sd = 28 * np.sin(np.pi * time / 120) ** 2, np.hypot(0.005, time / 2000)
+    mean = 0.002 * degrees + np.random.default_rng(0).normal(0, 0.005, 60)
+    series = Coefficient("k", time, mean, mean - 1.96 * sd, mean + 1.96 * sd, 0 * time)
+    assert fitted_trend(series, 0, 0).probabilities["none"] < 0.05
+    assert fitted_trend(dataclasses.replace(series, _degrees=degrees), 0, 0).best == "none"
+
+
+def test_a_history_keeps_to_its_method(baseline, damaged):
+    history = dt.track(TOWER.model, dt.update(TOWER.model, baseline, method="spectral"))
+    assert dt.track(TOWER.model, damaged, history=history).inspections[1].twin.method == "spectral"
 
 
 def test_a_beam_as_a_field(tmp_path):

@@ -1,9 +1,9 @@
 """Which of the changes found may be no more than a stiffness that depends on amplitude."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from .._formulations.spectral import Settled
 from .._formulations.spectral.hardening import hardening_of
@@ -21,16 +21,16 @@ class Effect(NamedTuple):
     is_new: bool  # whether the baseline, shaken about as hard or harder, did not have it
 
 
-def effects_of(fit: Settled, sizes: Float[np.ndarray, " change"]) -> list[Effect]:
-    """Those that are clear, in the parts that have changed and in the structure as a whole.
+def effects_of(fit: Settled, changed: Sequence[int]) -> list[Effect]:
+    """Those that are clear, in these changes' parts and in the structure as a whole.
 
     With inputs, the fit itself has a load that follows the response, which shows them.
     """
     setting, changes = fit.stage.setting, fit.stage.changes
-    if setting.structure.order != 2 or len(setting.force_scale) or not sizes.any():
+    if setting.structure.order != 2 or len(setting.force_scale) or not changed:
         return []
     stiff = setting.structure.stiff @ changes.growth > 0
-    tested = {*np.flatnonzero(stiff * sizes).tolist(), changes.uniform(setting.structure)}
+    tested = {*(change for change in changed if stiff[change]), changes.uniform(setting.structure)}
     return [effect for change in sorted(tested) if (effect := _effect(fit, change))]
 
 

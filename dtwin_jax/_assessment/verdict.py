@@ -21,6 +21,7 @@ _BEYOND_DOUBT = 50.0  # seven standard errors, which a smaller remainder cannot 
 _BLIND = 0.5  # the loss that a record must be able to show in most parts, to clear them
 _USUAL_LOSS = 2 * SLAB  # the same for a short record; the prior has 70% of changes below it
 _POOR = 2.0  # dispersion, beyond which a patchwork of changes more likely mends the fit
+_TESTED = 3  # changes, for nonlinearity; each more costs time and may be called so by chance
 _MANY = 5  # changed parts, which are more likely errors of the drawings than damage
 
 
@@ -158,8 +159,9 @@ def _new_nonlinearity(task: SpectralTask, fit: Settled, caveats: list[Caveat]) -
 def _mimics(
     fit: Settled, assessment: Assessment, sizes: np.ndarray, caveats: list[Caveat]
 ) -> list[Effect]:
-    """The effects of amplitude that could pass for the changes, if they could for all of them."""
-    effects = effects_of(fit, sizes)
+    """The effects of amplitude that could pass for the largest changes, if they could for each."""
+    largest = sorted(np.flatnonzero(sizes).tolist(), key=lambda k: -abs(sizes[k]))[:_TESTED]
+    effects = effects_of(fit, largest)
     whole = fit.stage.changes.uniform(fit.stage.setting.structure)
     for effect in [each for each in effects if each.change != whole] or effects:
         message = (
@@ -172,7 +174,7 @@ def _mimics(
     # What amplitude does to the whole is uneven, so any part may stand out by as much.
     by_change = [
         [e for e in effects if e.change in (k, whole) and e.apparent > _LEFT_OVER * abs(sizes[k])]
-        for k in np.flatnonzero(sizes).tolist()
+        for k in largest
     ]
     return [effect for own in by_change for effect in own] if all(by_change) else []
 

@@ -9,6 +9,7 @@ import numpy as np
 import dtwin_jax as dt
 
 from ..common import table
+from . import seasons
 from .cases import Rod, Vibrating, cable, girder, low_tower, slab, tower
 from .softening import Softening
 
@@ -65,3 +66,5 @@ def main(settings: argparse.Namespace) -> None:
                 len(errors) if sizes else "",
                 f"{max(errors):.1f} points" if sizes and errors else "",
             )
+    if settings.only in "seasons" and not settings.quick:
+        seasons.main(settings)
