@@ -6,7 +6,7 @@ spectra see that change. Under a normal strain, the cubic Hermite term of any la
 slope of the mean stiffness against the logarithm of the strain's variance.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -43,7 +43,7 @@ def hardening_of(
     found = Estimators(*(np.concatenate(e)[: len(bands.lines)] for e in zip(*blocks, strict=True)))
     own = lines[lines.longest]
     places = np.round(own.frequency * setting.top * lines.duration / (2 * np.pi)).astype(int)
-    length = fft.next_fast_len(4 * places[-1] + 1, real=True)  # so that a cube has no aliases
+    length = cast(int, fft.next_fast_len(4 * places[-1] + 1, True))  # a cube then has no aliases
 
     def at_lines(by_band: np.ndarray) -> np.ndarray:
         middles = bands.nodes[:, 1]

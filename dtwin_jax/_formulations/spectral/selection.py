@@ -120,7 +120,7 @@ def _polished(dense: Stage, one: _Round, like: _Round) -> _Round:
 
 
 def _priced(one: _Round) -> float:
-    return cost_of(one.stage, one.point) + _prices(one.part) @ one.stage.competing_sd
+    return cost_of(one.stage, one.point) + float(_prices(one.part) @ one.stage.competing_sd)
 
 
 def _regression(dense: Stage, stage: Stage, point: Point, information: Information) -> _Round:
