@@ -13,14 +13,19 @@ from jaxtyping import Array, Float
 from . import _cache
 from ._devices import device
 from ._precision import double_precision as double_precision
+from ._products import HARMFUL_PASSES, with_fast_products
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# XLA documents neither. The attributes are those that it puts on small loops itself, and the option
-# keeps matrix products from a library that a fused function cannot call.
+# XLA documents neither. The attributes are those that it puts on small loops itself, and the first
+# option keeps matrix products from a library that a fused function cannot call.
 _ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": HARMFUL_PASSES,
+}
 
 
 class Kernel:
@@ -124,7 +129,7 @@ def _as_one_call(function: Callable[[], R]) -> R:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     live = [isinstance(each, jax.core.Tracer) for each in traced.consts]
 
-    def plain(*arrays: jax.Array) -> list[jax.Array]:
+    def run(traced: Any, *arrays: jax.Array) -> list[jax.Array]:
         given = iter(arrays)
         constants = [
             (next(given) if each.size else jnp.zeros(each.shape, each.dtype)) if passed else each
@@ -132,9 +137,11 @@ def _as_one_call(function: Callable[[], R]) -> R:
         ]
         return jax.core.eval_jaxpr(traced.jaxpr, constants)
 
+    plain, fast = (functools.partial(run, each) for each in (traced, with_fast_products(traced)))
+
     def marked(*arrays: jax.Array) -> list[jax.Array]:
         # XLA aborts the process if it optimises away every use of an argument.
-        outputs = jax.jit(lambda *used: (plain(*used), sum(map(_first, used))))(*arrays)
+        outputs = jax.jit(lambda *used: (fast(*used), sum(map(_first, used))))(*arrays)
         return jax.lax.optimization_barrier(set_xla_metadata(outputs, **_ATTRIBUTES))[0]
 
     arrays = [c for c, passed in zip(traced.consts, live, strict=True) if passed and c.size]

@@ -28,9 +28,11 @@ def polynomials(
     if degree > 0 and values.size:
         elapsed = (time - time[0]) / np.mean(np.diff(time))
         spline = interpolate.make_interp_spline(elapsed, values, k=degree)
-        steps = np.diff(elapsed)[:, None]
+        steps, factor = np.diff(elapsed)[:, None], 1.0
         for power in range(1, degree + 1):
-            result[:-1, power] = spline(elapsed[:-1], power) * steps**power / math.factorial(power)
+            # A derivative is a spline of lower degree, and so cheaper to evaluate.
+            spline, factor = spline.derivative(), factor * steps / power
+            result[:-1, power] = spline(elapsed[:-1]) * factor
     return result
 
 

@@ -1,7 +1,6 @@
 """Forecasts: the twin's posterior draws, simulated and summarised."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -92,21 +91,16 @@ def forecast(
     initial += setting.estimated * doubt.shifts
     longest = doubt.found.longest_step * simulator.stepper.reach
     kept = min(count, max(_KEPT_VALUES // (len(setting.time) * len(states)), 1))
-    summaries, paths, diverged = [], [], 0
+    summaries = np.empty((3, len(states), len(setting.time)))
+    paths, diverged, done = np.empty((len(states), kept, len(setting.time))), 0, 0
     for block in ensemble(
         simulator, draws, initial, setting.intervals(longest), setting.input_error, seed, True
     ):
-        block = block[..., : len(states)]
+        block, span = block[..., : len(states)], slice(done, done := done + len(block))
         diverged = int(np.isnan(block[-1, :, 0]).sum())
-        mean, quantile = (np.nanmean, np.nanquantile) if diverged else (np.mean, np.quantile)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            summaries.append(
-                [mean(block, axis=1), *quantile(block, [0.025, 0.975], axis=1, method="weibull")]
-            )
-        paths.append(block[:, :kept].copy())
-    mean, lower, upper = (
-        dict(zip(states, part.T, strict=True)) for part in np.concatenate(summaries, axis=1)
-    )
+        summaries[..., span] = _mean_and_band(block.transpose(0, 2, 1))
+        paths[..., span] = block[:, :kept].T
+    mean, lower, upper = (dict(zip(states, part, strict=True)) for part in summaries)
     caveats = [*unexplained_caveats(found), *setting.caveats, *doubt.caveats]
     if lag := clock_of(found):
         message = (
@@ -122,8 +116,25 @@ def forecast(
         )
         caveats.append(Caveat("diverged", message))
     caveats += _range_caveats(found, mean)
-    drawn = dict(zip(states, np.concatenate(paths).T, strict=True))
+    drawn = dict(zip(states, paths, strict=True))
     return Forecast(setting.time, mean, lower, upper, drawn, diverged, tuple(caveats))
+
+
+def _mean_and_band(
+    values: Float[np.ndarray, "sample state draw"],
+) -> Float[np.ndarray, "3 state sample"]:
+    """Of those that are not NaN. One sort is far faster than `np.nanquantile` by Weibull's rule."""
+    ordered = np.sort(values)
+    alive = np.full((*values.shape[:2], 1), values.shape[2])
+    if np.isnan(ordered[..., -1]).any():
+        alive -= np.isnan(ordered).sum(axis=2, keepdims=True)
+        ordered = np.nan_to_num(ordered, copy=False)
+    last = np.maximum(alive - 1, 0)
+    places = np.clip((alive + 1) * np.array([0.025, 0.975]) - 1, 0, last)
+    below = places.astype(int)
+    low, high = (np.take_along_axis(ordered, k, 2) for k in (below, np.minimum(below + 1, last)))
+    mean, band = ordered.sum(axis=2, keepdims=True) / (last + 1), low + places % 1 * (high - low)
+    return np.where(alive > 0, np.concatenate([mean, band], axis=2), np.nan).T
 
 
 def _range_caveats(found: Findings, mean: Mapping[str, np.ndarray]) -> list[Caveat]:

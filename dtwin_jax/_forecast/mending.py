@@ -28,10 +28,13 @@ class Calibration:
 
     def __init__(self, found: Findings, names: Sequence[str]) -> None:
         self._found, self._names = found, names
+        self._needed = any(faults_in(found, n, "clipping", "wrap", "gain", "offset") for n in names)
         self._last: dict[str, tuple[float, float]] = {}  # of an angle: its reading and its turns
 
     def __call__(self, table: Float[np.ndarray, "sample channel"]) -> np.ndarray:
         found, table = self._found, table.copy()
+        if not self._needed:
+            return table
         for name, values in zip(self._names, table.T, strict=True):
             for fault in faults_in(found, name, "clipping"):
                 values[values <= fault.values.get("lower", -np.inf)] = np.nan

@@ -22,8 +22,11 @@ from .._devices import device_for
 from .._inputs import polynomial_at
 from .._steppers import Stepper
 from .._system import System, point_of
+from .._unrolled import Pattern, unrolled
 
 _BLOCK = 256
+# Steps of all draws. Unrolling takes about 0.5 s to compile, and saves about 0.5 µs in each.
+_LONG = 10**6
 _HUGE = 1e100
 
 
@@ -90,7 +93,13 @@ class Simulator(eqx.Module):
         normals: Float[Array, "2 equation"],
     ) -> Float[Array, " state"]:
         """Substep number `index` of an interval, driven by standard normal variates."""
-        system, rate, smooth = self.system, self.drift(draw, state), self.stepper.smooth
+        return self.stepper.step(self.change(draw, state, interval, index, normals), state)
+
+    def change(
+        self, draw: Draw, start: Array, interval: Interval, index: Any, normals: Array
+    ) -> Callable[[Any, Array], Array]:
+        """What a stepper integrates over that substep."""
+        system, rate, smooth = self.system, self.drift(draw, start), self.stepper.smooth
         width = interval.step / interval.substeps
 
         def change(share: Any, state: Array) -> Array:
@@ -111,47 +120,58 @@ class Simulator(eqx.Module):
                 drift -= width * jnp.einsum("iej,je->i", jax.jacfwd(loading_at)(state), loading) / 2
             return drift + jnp.sqrt(width) * loading @ noise
 
-        return self.stepper.step(change, state)
+        return change
 
 
-@functools.partial(kernel, static_argnames=["paired"])
+@functools.partial(kernel, static_argnames=["paired", "pattern"])
 @fused
 def run_block(
     simulator: Simulator,
     draws: Draw,
-    states: Float[Array, "draw state"],
+    states: Float[Array, "state draw"],
     intervals: Interval,
     input_error: Float[Array, " input"],
-    key: PRNGKeyArray,
+    seed: int,
+    start: int,
     paired: bool,
-) -> tuple[Float[Array, "draw state"], Float[Array, "sample draw state"]]:
+    pattern: Pattern | None,
+) -> tuple[Float[Array, "state draw"], Float[Array, "sample state draw"]]:
     """The states at the start of each interval. `paired` gives half the draws opposite noise."""
-    count, equations = len(states), len(simulator.system.orders)
+    count, equations = states.shape[1], len(simulator.system.orders)
+    draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), draws)
 
     def normal(key: PRNGKeyArray, *shape: int) -> Array:
-        if not paired:
-            return jax.random.normal(key, (count, *shape))
-        half = jax.random.normal(key, ((count + 1) // 2, *shape))
-        return jnp.concatenate([half, -half])[:count]
+        own = jax.random.normal(key, ((count + 1) // 2 if paired else count, *shape))
+        return jnp.moveaxis(jnp.concatenate([own, -own])[:count] if paired else own, 0, -1)
+
+    def arguments(when: tuple[Any, ...], own: tuple[Any, ...]) -> tuple[Any, ...]:
+        (interval, index), (draw, start, error, normals) = when, own
+        inputs = interval.inputs + np.eye(len(interval.inputs), 1) * error[None]
+        return draw, start, interval._replace(inputs=inputs), index, normals
+
+    def change(simulator: Simulator, when: tuple[Any, ...], own: tuple[Any, ...]) -> Array:
+        return simulator.change(*arguments(when[1:], own[1:]))(when[0], own[0])
+
+    def stepped(when: tuple[Any, ...], own: tuple[Any, ...]) -> Array:
+        if pattern is None:
+            return jax.vmap(lambda own: simulator.substep(*arguments(when, own)), -1, -1)(own)
+        return simulator.stepper.step(
+            lambda share, at: unrolled(change, pattern, simulator, (share, *when), (at, *own)),
+            own[1],
+        )
 
     def across(states: Array, step: tuple[Interval, PRNGKeyArray]) -> tuple[Array, Array]:
         interval, key = step
-        errors = normal(key, len(input_error)) * input_error[None]
-
-        def one(draw: Draw, state: Array, error: Array, index: Array, normals: Array) -> Array:
-            constant = np.eye(len(interval.inputs), 1)
-            own = interval._replace(inputs=interval.inputs + constant * error[None])
-            return simulator.substep(draw, state, own, index, normals)
+        errors = normal(key, len(input_error)) * input_error[:, None]
 
         def substep(index: Array, states: Array) -> Array:
-            normals = normal(jax.random.fold_in(key, index), 2, equations)
-            return jax.vmap(one, (0, 0, 0, None, 0))(draws, states, errors, index, normals)
+            own = draws, states, errors, normal(jax.random.fold_in(key, index), 2, equations)
+            return stepped((interval, index), own)
 
         moved = jax.lax.fori_loop(0, interval.substeps, substep, states)
-        return jnp.where(
-            (jnp.abs(moved) < _HUGE).all(axis=1, keepdims=True), moved, jnp.nan
-        ), states
+        return jnp.where((jnp.abs(moved) < _HUGE).all(axis=0)[None], moved, jnp.nan), states
 
+    key = jax.random.fold_in(jax.random.key(seed), start)
     return jax.lax.scan(across, states, (intervals, jax.random.split(key, len(intervals.time))))
 
 
@@ -165,13 +185,26 @@ def ensemble(
     paired: bool,
 ) -> Iterator[Float[np.ndarray, "sample draw state"]]:
     """The paths, block by block. A draw is NaN from the sample at which it diverges."""
-    states, count = initial, len(intervals.time)
-    for start in range(0, count, _BLOCK):
+    states, count = initial.T, len(intervals.time)
+    long = simulator.stepper.entrywise and len(initial) * intervals.substeps.sum() >= _LONG
+    run = functools.partial(
+        run_block, paired=paired, pattern=Pattern.of(simulator) if long else None
+    )
+    with device_for(initial.size):
+        placed = jax.device_put((simulator, draws))
+
+    def started(start: int) -> Array:
+        nonlocal states
         rows = np.arange(start, start + _BLOCK)
         block = Interval(*(part[np.minimum(rows, count - 1)] for part in intervals))
-        key = jax.random.fold_in(jax.random.key(seed), start)
         with device_for(initial.size):
-            states, paths = run_block(
-                simulator, draws, states, block, input_error, key, paired=paired
-            )
-        yield np.asarray(paths)[: count - start]
+            states, paths = run(*placed, states, block, input_error, seed, start)
+        return paths
+
+    # The next block runs while the caller works on this one.
+    following = started(0)
+    for start in range(0, count, _BLOCK):
+        paths = following
+        if start + _BLOCK < count:
+            following = started(start + _BLOCK)
+        yield np.asarray(paths)[: count - start].transpose(0, 2, 1)

@@ -27,20 +27,25 @@ def tempering(
     Column 0 of the Gram matrices is a target of unit variance, and `change` is its fit.
     """
     xp = namespace(groups)
-    groups = xp.nan_to_num(groups)
-    sizes = xp.diag(groups.sum(axis=0))[1:]
-    usable = allowed & (sizes > 0)
-    scale = usable / xp.sqrt(xp.where(usable, sizes, 1.0))
+    if xp is not np or not np.isfinite(groups.sum()):
+        groups = xp.nan_to_num(groups)
+    own = xp.diagonal(groups, axis1=1, axis2=2)[:, 1:]
+    usable = allowed & (own.sum(axis=0) > 0)
+    scale = usable / xp.sqrt(xp.where(usable, own.sum(axis=0), 1.0))
     scores = (groups[:, 0, 1:] - groups[:, 1:, 1:] @ xp.where(usable, change, 0.0)) * scale[None]
-    grams = groups[:, 1:, 1:] * xp.outer(scale, scale)[None]
-    # Look along what each column adds to the other active ones.
-    gram, chosen = grams.sum(axis=0), active & usable
-    inverse = xp.linalg.pinv(gram * xp.outer(chosen, chosen), rtol=1e-12, hermitian=True)
-    directions = xp.where(chosen[None], inverse, xp.eye(len(gram)) - inverse @ gram)
-    shares = ((grams @ directions[None]) * directions[None]).sum(axis=1)
+    # Look along what each column adds to the other active ones: itself, and a mix of those.
+    chosen = active & usable
+    rows = np.flatnonzero(chosen) if xp is np else np.arange(len(chosen))
+    grams = groups[:, 1 + rows, 1:] * xp.outer((scale * chosen)[rows], scale)[None]
+    gram = grams.sum(axis=0)
+    inverse = xp.linalg.pinv((gram * chosen[None])[:, rows], rtol=1e-12, hermitian=True)
+    mix = inverse @ xp.where(chosen[None], rows[:, None] == np.arange(len(chosen))[None], -gram)
+    shares = (own * (scale**2 * ~chosen)[None]) + (
+        (2 * grams * ~chosen[None, None] + grams[..., rows] @ mix[None]) * mix[None]
+    ).sum(axis=1)
     real = usable & (shares.sum(axis=0) > 1e-9)
     information = xp.where(real, shares.sum(axis=0), 1.0)
-    shares, sums = shares / information[None], scores @ directions
+    shares, sums = shares / information[None], scores * ~chosen[None] + scores[:, rows] @ mix
     scatter = ((sums - shares * sums.sum(axis=0, keepdims=True)) ** 2).sum(axis=0)
     freedom = xp.maximum(1 - (shares**2).sum(axis=0), 0.05)
     ratios = xp.sort(xp.where(real, scatter / information / freedom, xp.inf))

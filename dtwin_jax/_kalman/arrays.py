@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._loops import namespace
 from .._steppers import RungeKutta, Stepper
 from .._system import System
+from .._unrolled import Pattern
 
 
 class Block(NamedTuple):
@@ -75,6 +77,13 @@ class StateSpace(NamedTuple):
     noise: Noise
     longest_step: Float[Any, ""]
     stepper: Stepper = RungeKutta()
+    pattern: Pattern | None = None  # of the system; set by `sparse` for a call, and never kept
+
+    def sparse(self) -> "StateSpace":
+        """So that a kernel skips the system's zeros."""
+        if namespace(self.system.loads) is not np:
+            return self
+        return self._replace(pattern=Pattern.of(self.system))
 
 
 class Belief(NamedTuple):

@@ -16,14 +16,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._compute import fused, kernel
 from .._inputs import polynomial_at
+from .._loops import namespace
 from .._system import System, point_of
+from .._unrolled import unrolled
 from .arrays import Belief, Block, Linearisation, Noise, StateSpace
-
-PART = 64  # samples per Gram matrix, whose scatter shows whether errors are white
 
 
 def _variances(noise: Noise, row: Block, features: Array) -> Array:
@@ -111,14 +111,17 @@ class _Step(NamedTuple):
         """
         space, size = self.space, self.space.system.size
 
-        def field(fraction: Array, state: Array) -> tuple[Array, Array, Array]:
-            point, force = self.point(fraction, state, joint[size:])
+        def linearised(system: System, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            point, force = given
 
             def along(direction: Array) -> tuple[Array, Array]:
-                return jax.jvp(lambda p: space.system.rate(p, force), (point,), (direction,))
+                return jax.jvp(lambda p: system.rate(p, force), (point,), (direction,))
 
-            directions = jnp.eye(size + reach, len(point), k=1)
-            rate, slopes = jax.vmap(along, out_axes=(None, 1))(directions)
+            return jax.vmap(along, out_axes=(None, 1))(jnp.eye(size + reach, len(point), k=1))
+
+        def field(fraction: Array, state: Array) -> tuple[Array, Array, Array]:
+            point, force = self.point(fraction, state, joint[size:])
+            rate, slopes = unrolled(linearised, space.pattern, space.system, (point, force))
             return rate, slopes[:, :size], drive(fraction, point, slopes[:, size:])
 
         first = joint[:size], start
@@ -126,7 +129,9 @@ class _Step(NamedTuple):
 
 
 def _weighted(space: StateSpace) -> StateSpace:
-    return space._replace(system=space.system.weighted(space.coefficients))
+    given = space.system, space.coefficients
+    pattern = space.pattern and space.pattern.after(System.weighted, *given)
+    return space._replace(system=System.weighted(*given), pattern=pattern)
 
 
 def _track_step(model: _Step, belief: Belief) -> tuple[Belief, Linearisation]:
@@ -269,12 +274,14 @@ def _sensitivities(
 
 
 class Whitened(NamedTuple):
-    """Columns: innovation, terms, flaws, unknowns, input noise, initial state."""
+    """Columns: innovation, terms, flaws, unknowns, input noise, initial state.
 
-    grams: Float[Any, "part column column"]
+    The terms are in the order in which their basis evaluates them.
+    """
+
+    rows: Float[Any, "sample sensor column"]
     innovations: Float[Any, "sample sensor"]
     log_scale: Float[Any, ""]  # the misfit, less half the innovations' sum of squares
-    rows: Float[Any, "sample sensor column"]
 
 
 @kernel
@@ -285,10 +292,7 @@ def whiten(
     block: Block,
     path: Linearisation,
 ) -> tuple[Belief, Whitened]:
-    """The regression of a block. The belief's mean has one column per column of `Whitened`.
-
-    There, the terms stay in the order in which their basis evaluates them.
-    """
+    """The regression of a block. The belief's mean has one column per column of `Whitened`."""
     size = space.system.size
 
     def run() -> tuple[Belief, tuple[Array, Array]]:
@@ -305,14 +309,15 @@ def whiten(
         return jax.lax.scan(step, belief, (block, path))
 
     belief, (white, misfits) = fused(run)()
-    # Terms were evaluated in groups; put them back in the library's order.
-    rest = jnp.arange(1 + len(usable), white.shape[-1])
-    order = jnp.concatenate([jnp.zeros(1, int), 1 + jnp.argsort(space.system.terms.order), rest])
     log_scale = misfits.sum() - (white[..., 0] ** 2).sum() / 2
-    white = white[..., order]
-    rows = white.reshape(len(white) // PART, -1, white.shape[-1])
-    grams = jnp.einsum("prc,prd->pcd", rows, rows, precision="highest")
-    return belief, Whitened(grams, white[..., 0], log_scale, white)
+    return belief, Whitened(white, white[..., 0], log_scale)
+
+
+def library_order(system: System, columns: int) -> Int[Any, " column"]:
+    """The columns of `Whitened` that put the terms back in the order in which they were given."""
+    xp, order = namespace(system.terms.order), system.terms.order
+    rest = np.arange(1 + len(order), columns)
+    return xp.concatenate([np.zeros(1, int), 1 + xp.argsort(xp.asarray(order)), rest])
 
 
 @kernel

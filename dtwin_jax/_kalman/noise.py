@@ -50,17 +50,18 @@ def noise_of(levels: Levels, limits: Limits) -> Noise:
 
 
 def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[Any, Noise]:
-    loop, given = fitted.loop, (noise, fitted.space.noise.input)
+    loop, given = fitted.loop, jax.device_put((noise, fitted.space.noise.input))
 
     def segment(total: Any, start: Belief, blocks: Any, paths: Any) -> tuple[Any, None]:
         beliefs = [Belief(np.zeros((len(start.mean), 1)), DIFFUSE * start.covariance)]
         for block, path in zip(blocks[:-1], paths, strict=False):
             beliefs.append(loop.call(kernels.advance, *given, beliefs[-1], block, path)[0])
         later = Belief(*map(loop.xp.zeros_like, beliefs[0]))
+        parts = [total]
         for piece in list(zip(beliefs, blocks, paths, strict=True))[::-1]:
             misfit, gradient, later = loop.call(kernels.likelihood_gradient, *given, *piece, later)
-            total = jax.tree.map(lambda a, b: a + loop.xp.asarray(b), total, (misfit, gradient))
-        return total, None
+            parts.append((misfit, gradient))
+        return jax.tree.map(lambda *each: sum(map(loop.xp.asarray, each)), *parts), None
 
     nothing = jax.tree.map(loop.xp.zeros_like, (np.zeros(()), noise))
     return loop.scan(segment, nothing, fitted.starts, fitted.blocks, fitted.paths)[0]

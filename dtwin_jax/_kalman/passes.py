@@ -52,11 +52,12 @@ class Filter:
     def tracked(self, **changes: Any) -> "Filter":
         """With these changes, and the path that they give."""
         new, loop, xp = self.replace(**changes), self.loop, self.loop.xp
+        space = new.space.sparse()
 
         def segment(_: Belief, belief: Belief, blocks: list[Block]) -> tuple[Belief, Any]:
             paths = []
             for block in blocks:
-                belief, path = loop.call(kernels.track, new.space, belief, block)
+                belief, path = loop.call(kernels.track, space, belief, block)
                 paths.append(path)
             return belief, paths
 

@@ -45,7 +45,7 @@ class Segment:
 
 
 def blocks_of(whole: Block, length: int = BLOCK) -> list[Block]:
-    return [jax.device_put(cut(whole, k, length)) for k in range(0, len(whole.time), length)]
+    return jax.device_put([cut(whole, k, length) for k in range(0, len(whole.time), length)])
 
 
 def block_of(time: np.ndarray, inputs: Any, whitened: Any, gap: Any, values: np.ndarray) -> Block:

@@ -30,8 +30,7 @@ def whitened_rows(
             (slopes.inputs[rows], mean_inputs[rows]),
             None if forces is None else tuple(part[rows] for part in forces),
         )
-        padding = (0, len(block.time) - len(effects[0])), (0, 0), (0, width - count)
-        padded = (np.pad(effect, padding) for effect in effects)
+        padded = (_padded(effect, len(block.time), width) for effect in effects)
         belief, white = kernels.whiten_given(fitted.space.noise, belief, block, path, *padded)
         first += len(block.time)
         yield np.asarray(white)[..., :count]
@@ -50,6 +49,12 @@ def whitened_errors(fitted: Filter, segment: int) -> Float[np.ndarray, "sample s
         belief, white = kernels.whiten_given(fitted.space.noise, belief, block, path, *padded)
         errors.append(np.asarray(white)[..., 0])
     return np.concatenate(errors)[: fitted.lengths[segment]]
+
+
+def _padded(effect: np.ndarray, length: int, width: int) -> np.ndarray:
+    whole = np.zeros((length, effect.shape[1], width))
+    whole[: len(effect), :, : effect.shape[2]] = effect
+    return whole
 
 
 def _effects(
@@ -86,20 +91,3 @@ def _legendre(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Over each step: the first value, the mean, and the weight of a ramp of unit variance."""
     rise = np.diff(samples, axis=0, append=samples[-1:])
     return samples, _step_means(samples), rise / np.sqrt(12)
-
-
-def with_columns(
-    white: kernels.Whitened, rows: Float[np.ndarray, "sample sensor added"], place: int
-) -> Float[np.ndarray, "part column column"]:
-    """A block's Gram matrices, with the columns of `rows` put in before the column `place`."""
-    grams, added = np.asarray(white.grams), rows.shape[2]
-    parts, width = grams.shape[:2]
-    own, rows = np.asarray(white.rows).reshape(parts, -1, width), rows.reshape(parts, -1, added)
-    cross = rows.transpose(0, 2, 1) @ np.concatenate([own[..., :place], rows, own[..., place:]], 2)
-    whole, new = np.empty((parts, width + added, width + added)), slice(place, place + added)
-    spans = (slice(place), slice(place)), (slice(place + added, None), slice(place, None))
-    for to_rows, from_rows in spans:
-        for to_columns, from_columns in spans:
-            whole[:, to_rows, to_columns] = grams[:, from_rows, from_columns]
-    whole[:, new], whole[:, :, new] = cross, cross.transpose(0, 2, 1)
-    return whole

@@ -26,6 +26,7 @@ class Stepper(eqx.Module):
     fewest: ClassVar[int] = 1  # steps per sample
     reach: ClassVar[float] = 1.0  # the length of its steps in an ensemble, in the filter's
     smooth: ClassVar[bool] = True  # it sees the noise vary within a step
+    entrywise: ClassVar[bool] = False  # `step` treats all entries alike, so it can take many draws
 
     def followed(self, rates: Any, span: Any) -> Any:
         """The eigenvalues that its steps must resolve, and 0 for the others."""

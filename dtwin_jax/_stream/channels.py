@@ -39,6 +39,7 @@ class Channels:
 
     def table(self, record: Record) -> Float[np.ndarray, "sample channel"]:
         """A column that this block lacks is missing throughout it."""
-        absent = np.full(len(record), np.nan)
-        columns = [record.channels.get(name, absent) for name in self.sources]
-        return np.column_stack(columns) * self.scale + self.shift
+        table, channels = np.empty((len(record), len(self.sources))), record.channels
+        for column, name in enumerate(self.sources):
+            table[:, column] = channels.get(name, np.nan)
+        return table * self.scale + self.shift

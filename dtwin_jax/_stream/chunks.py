@@ -63,7 +63,12 @@ class Chunker:
     def extend(self, rows: Float[np.ndarray, "sample column"]) -> Iterator[Chunk]:
         """The chunks that these rows complete."""
         last = self.rows[-1, 0] if len(self.rows) else -math.inf
-        breaks = np.diff(rows[:, 0], prepend=last) > (LONGEST_BRIDGE + 0.5) * self.step
+        steps = rows[:, 0] - np.concatenate([[last], rows[:-1, 0]])
+        waiting = len(self.rows) + len(rows) < self.done + CHUNK + self.after
+        if waiting and steps.max() < 1.5 * self.step:  # as for most short blocks
+            self.rows = np.concatenate([self.rows, rows])
+            return
+        breaks = steps > (LONGEST_BRIDGE + 0.5) * self.step
         edges = np.union1d(np.flatnonzero(breaks), np.arange(0, len(rows), _SLICE))
         for first, part in zip(edges, np.split(rows, edges[1:]), strict=True):
             if breaks[first]:

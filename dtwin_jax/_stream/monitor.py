@@ -1,8 +1,10 @@
 """The monitor: the twin's Kalman filter on a stream, with a test for change."""
 
+import copy
+import functools
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +19,8 @@ from .._findings import HasFindings, findings_of
 from .._findings.unexplained import unexplained_caveats, with_warnings
 from .._forecast.mending import MOST_SPIKES, Calibration, first_spike
 from .._kalman.arrays import Belief, Block, StateSpace
-from .._kalman.kernels import track, whiten
-from .._observations import prepared
+from .._kalman.kernels import library_order, track, whiten
+from .._observations import prepared, reading_options
 from .._precision import double_precision
 from .._records import Record
 from .baseline import Baseline, plausible_part, vague_start
@@ -34,7 +36,8 @@ class Status:
     """The state at the last sample, and the latest test for a change.
 
     `alarm` stays on from `alarm_time`, when `statistic` first passed `threshold`, until a reset.
-    `suspect` is the one term that explains the change best.
+    `suspect` is the one term that explains the change best. The state is filtered up to the last
+    sample only when it is first read, so a loop that watches the alarm alone does not wait for it.
     """
 
     time: float
@@ -46,6 +49,23 @@ class Status:
     alarm_time: float | None
     suspect: str | None
     warnings: tuple[Caveat, ...]
+
+    @classmethod
+    def _deferred(cls, state: Callable[[], dict[str, Any]], **others: Any) -> "Status":
+        status = object.__new__(cls)
+        vars(status).update(others, _state=state)
+        return status
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("state", "state_sd"):
+            raise AttributeError(f"'Status' object has no attribute {name!r}")
+        return self.__getstate__()[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if state := vars(self).get("_state"):
+            vars(self).update(state())
+            vars(self).pop("_state", None)
+        return vars(self)
 
     def __repr__(self) -> str:
         state = ", ".join(f"{n} = {v:.4g} ± {self.state_sd[n]:.2g}" for n, v in self.state.items())
@@ -69,7 +89,8 @@ def _filtered(
     size = len(slopes)
     wide = Belief(jnp.pad(slopes, ((0, 0), (1, size))), belief.covariance)
     moved, white = whiten.inner(space, usable, wide, block, path)
-    gram = white.grams.sum(axis=0)[:-size, :-size]
+    order = library_order(space.system, wide.mean.shape[1] - size)
+    gram = jnp.einsum("nsc,nsd->cd", white.rows, white.rows)[order][:, order]
     # A candidate that overflows on this stream drops out of the test.
     slopes, gram = (jnp.where(jnp.abs(a) < 1e150, a, 0.0) for a in (moved.mean[:, 1:-size], gram))
     return after, slopes, gram, white.innovations
@@ -109,6 +130,7 @@ class Monitor:
         self._step = step = found.sample_step if rate is None else 1 / positive(rate, "rate")
         per_hour = positive(false_alarms_per_hour, "false_alarms_per_hour")
         self._false_alarms = per_hour * CHUNK * step / 3600
+        self._keeps_clock = reading_options(found.nominal).get("rate") is None
         self._spiky = any(fault.kind == "spikes" for fault in found.measurement)
         self._channels: Channels | None = None
         self._time, self._caveats = -math.inf, {}
@@ -124,10 +146,10 @@ class Monitor:
         if self._detector is not None:
             self._detector = Detector(self._baseline, self._found.sample_count)
 
-    @double_precision
     def feed(self, record: Record | str | os.PathLike[str]) -> Status:
         """Take in the next samples, one or many. Their time must go on from the block before."""
-        record = prepared(self._found.nominal, record, span=False)
+        if not (isinstance(record, Record) and record.time is not None and self._keeps_clock):
+            record = prepared(self._found.nominal, record, span=False)
         time = np.asarray(record.time)
         if time[0] <= self._time:
             raise InputError(
@@ -146,6 +168,7 @@ class Monitor:
         self._time = float(time[-1])
         return self._status()
 
+    @double_precision
     def _connect(self, record: Record) -> Channels:
         channels = Channels.of(self._found.nominal, record)
         check_keys(self._given, list(channels.sensors), "sensor_noise")
@@ -154,7 +177,7 @@ class Monitor:
         self._channels, self._sensors, self._baseline = channels, sensors, baseline
         self._calibrated = Calibration(found, [*found.nominal.inputs, *sensors])
         self._chunker = Chunker(found, law, sensors, self._step)
-        self._parts = jax.device_put((baseline.space, baseline.usable))
+        self._parts = jax.device_put((baseline.space.sparse(), baseline.usable))
         self._detector = Detector(baseline, self._found.sample_count)
         self._threshold = self._detector.threshold(self._false_alarms)
         self._caveats = dict.fromkeys([*unexplained_caveats(self._found), *channels.caveats])
@@ -178,6 +201,7 @@ class Monitor:
             block.seen[spike] = False
         return block
 
+    @double_precision
     def _take(self, chunk: Chunk) -> None:
         assert self._detector is not None
         settling = self._estimate is None or chunk.fresh
@@ -204,8 +228,21 @@ class Monitor:
             self._alarm_time = now
 
     def _status(self) -> Status:
-        estimate, states = self._estimate, self._found.nominal.states
-        for chunk in self._chunker.pending():
+        return Status._deferred(
+            functools.partial(self._state, self._estimate, copy.copy(self._chunker)),
+            time=self._time,
+            statistic=self._statistic,
+            threshold=self._threshold,
+            alarm=self._alarm_time is not None,
+            alarm_time=self._alarm_time,
+            suspect=self._suspect,
+            warnings=tuple(self._caveats),
+        )
+
+    @double_precision
+    def _state(self, estimate: Estimate | None, chunker: Chunker) -> dict[str, Any]:
+        states = self._found.nominal.states
+        for chunk in chunker.pending():
             # The slopes cost more than the filter, so those of the last whole chunk serve.
             belief, slopes = self._before(chunk, estimate)
             block = self._without_spikes((belief, slopes), chunk.block)
@@ -221,8 +258,7 @@ class Monitor:
             variance = np.abs(np.diag(covariance)) + (errors**2).sum(axis=1)
             mean, variance = mean[: len(states)], variance[: len(states)]
         state, sd = (dict(zip(states, a.tolist(), strict=True)) for a in (mean, np.sqrt(variance)))
-        test = self._statistic, self._threshold, self._alarm_time is not None, self._alarm_time
-        return Status(self._time, state, sd, *test, self._suspect, tuple(self._caveats))
+        return {"state": state, "state_sd": sd}
 
 
 def _finite(belief: Belief) -> bool:

@@ -1,0 +1,49 @@
+"""Matrix products in the forms that XLA vectorises inside a fused loop.
+
+There it calls no library. Its own code is fast for `a @ b` with a short inner dimension, and 5 to
+10 times slower for a long one or a transposed factor, which is what `jvp` and `vmap` produce.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, primitives
+from jaxtyping import Array
+
+# These would undo the work: one moves a transpose into the product, the other cuts up long sums.
+HARMFUL_PASSES = "transpose-folding,tree_reduction_rewriter"
+_LONG = 32  # four vectors of eight numbers; a shorter sum is mostly the adding up of its lanes
+
+
+def with_fast_products(traced: ClosedJaxpr) -> ClosedJaxpr:
+    equations = [_rewritten(equation) for equation in traced.jaxpr.eqns]
+    return traced.replace(jaxpr=traced.jaxpr.replace(eqns=equations))
+
+
+def _rewritten(equation: Any) -> Any:
+    if equation.primitive is not primitives.dot_general_p:
+        return equation.replace(params={k: _within(each) for k, each in equation.params.items()})
+    (left, right), batch = equation.params["dimension_numbers"]
+    factors = tuple(each.aval for each in equation.invars)
+    if batch[0] or len(left) != 1 or any(each.ndim != 2 for each in factors):
+        return equation
+    if any(each.dtype != equation.outvars[0].aval.dtype for each in factors):
+        return equation
+    (call,) = jax.make_jaxpr(functools.partial(_product, left[0], right[0]))(*factors).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _within(setting: Any) -> Any:
+    if type(setting) is tuple:
+        return tuple(map(_within, setting))
+    return with_fast_products(setting) if isinstance(setting, ClosedJaxpr) else setting
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _product(left_axis: int, right_axis: int, left: Array, right: Array) -> Array:
+    left, right = jnp.moveaxis(left, left_axis, 1), jnp.moveaxis(right, right_axis, 0)
+    if len(right) >= _LONG:
+        return (left[:, None] * right.T[None]).sum(axis=2)
+    return left @ right
