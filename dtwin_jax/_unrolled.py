@@ -189,7 +189,7 @@ class _Graph:
             wide = np.broadcast_arrays(*arrays)
             return [_filled(kind.shape, lambda index: apply(*(each[index] for each in wide)))]
         if name == "dot_general":
-            return [self.product(*arrays, settings["dimension_numbers"], kind)]
+            return [self.product(arrays[0], arrays[1], settings["dimension_numbers"], kind)]
         if name == "reduce_sum":
             axes = settings["axes"]
             rows = np.moveaxis(arrays[0], axes, range(-len(axes), 0))

@@ -59,6 +59,14 @@ def test_show_and_inspect_leave_jax_alone(run, duffing_twin, line):
     assert shown.endswith("\nFalse\n")
 
 
+def test_the_device_is_chosen_and_its_memory_is_taken_as_needed(run, monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    run("--device cpu inspect record.csv")
+    assert os.environ["JAX_DEFAULT_DEVICE"] == os.environ["JAX_PLATFORMS"] == "cpu"
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    assert "cpu" in run("--device abacus inspect record.csv", 2)[1]
+
+
 def test_demo_writes_files_to_try(run):
     assert "cubic stiffness" in run("demo -o try")[0]
     assert "cubic stiffness" in run("update try/model.toml try/record.csv")[0]

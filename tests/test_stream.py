@@ -1,6 +1,7 @@
 import dataclasses
 import gc
 import itertools
+import pickle
 import tracemalloc
 
 import jax
@@ -200,3 +201,12 @@ def test_bad_input_names_its_remedy(twin, healthy):
     with pytest.raises(dt.InputError, match="none of the stream's columns"):
         monitor.feed(dt.Record(later.time, {"y": later["x"]}))
     assert monitor.feed(later).time == later.time[-1]
+
+
+def test_a_status_read_later_is_that_of_its_own_time(twin, duffing):
+    (record,) = duffing.records
+    first, second = record.between(0, 0.3), record.between(0.31, 1)
+    expected, monitor = dataclasses.asdict(dt.Monitor(twin).feed(first)), dt.Monitor(twin)
+    status = monitor.feed(first)
+    monitor.feed(second)
+    assert dataclasses.asdict(pickle.loads(pickle.dumps(status))) == expected

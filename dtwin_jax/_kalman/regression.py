@@ -14,7 +14,7 @@ from .passes import Filter
 from .signals import whitened_rows
 
 GROUPS = 20  # stretches of the data whose scores are compared
-_PART = 64  # samples that go into a group together
+PART = 64  # samples that go into a group together
 
 
 class Eliminated(NamedTuple):
@@ -61,7 +61,7 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
             extra = whitened_rows(fitted, k, slopes, fitted.data.held)
         for block, path in zip(blocks, paths, strict=True):
             belief, white = loop.call(kernels.whiten, space, usable, belief, block, path)
-            group = (at + xp.arange(0, len(block.time), _PART)) * GROUPS // total - groups[0]
+            group = (at + xp.arange(0, len(block.time), PART)) * GROUPS // total - groups[0]
             tables = [xp.asarray(white.rows), *([] if extra is None else [next(extra)])]
             own = _with_rows(own, tables, order, group)
             at, log_scale = at + len(block.time), log_scale + xp.asarray(white.log_scale)
@@ -95,7 +95,7 @@ def _with_rows(
         )
     # NumPy sees that the product is symmetric, and one group's rows stay in the processor's cache.
     for group in np.unique(groups[groups < len(grams) - 1]):
-        first, stop = _PART * np.searchsorted(groups, [group, group + 1])
+        first, stop = PART * np.searchsorted(groups, [group, group + 1])
         rows = np.concatenate([table[first:stop] for table in tables], 2).reshape(-1, len(order))
         grams[group] += (rows.T @ rows)[order][:, order]
     return grams

@@ -56,15 +56,15 @@ class Status:
         vars(status).update(others, _state=state)
         return status
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("state", "state_sd"):
-            raise AttributeError(f"'Status' object has no attribute {name!r}")
-        return self.__getstate__()[name]
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("state", "state_sd", "__dict__"):
+            own = super().__getattribute__("__dict__")
+            if state := own.get("_state"):
+                own.update(state())
+                own.pop("_state", None)
+        return super().__getattribute__(name)
 
     def __getstate__(self) -> dict[str, Any]:
-        if state := vars(self).get("_state"):
-            vars(self).update(state())
-            vars(self).pop("_state", None)
         return vars(self)
 
     def __repr__(self) -> str:
