@@ -56,7 +56,9 @@ def appeared(inspections: Sequence[Entry]) -> dict[Term, Entry]:
     def needed(inspection: Entry) -> set[Any]:
         known = inspection.likelihood.among(terms)
         mean, covariance = inspection.likelihood.fit(known)
-        clear = mean**2 > _NEEDED**2 * np.diag(covariance)
+        # Among many alarms chance lifts some term somewhere; only the last has had no second look.
+        looks = 1 if inspection is alarmed[-1] else len(alarmed)
+        clear = mean**2 > (_NEEDED**2 + 2 * np.log(looks)) * np.diag(covariance)
         return {term for term, is_clear in zip(known, clear, strict=True) if is_clear}
 
     while True:
