@@ -4,6 +4,7 @@ import dataclasses
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,10 +13,13 @@ from scipy import signal
 
 import dtwin_jax as dt
 from dtwin_jax._assessment import chosen
+from dtwin_jax._candidates import Term
 from dtwin_jax._formulations.spectral import likelihood
 from dtwin_jax._formulations.spectral.bands import FILTERS, KNOTS, bands_at
-from dtwin_jax._service.coefficients import Coefficient
+from dtwin_jax._service.coefficients import Coefficient, appeared
+from dtwin_jax._service.entry import Brief, Entry, Likelihood
 from dtwin_jax._service.trend import fitted_trend
+from dtwin_jax._terms import symbol
 from experiments.structures.cases import Rod, girder, low_tower, state, tower
 from experiments.structures.softening import Softening
 
@@ -287,6 +291,20 @@ def test_an_error_of_the_slope_with_temperature_is_no_trend():
     series = Coefficient("k", time, mean, mean - 1.96 * sd, mean + 1.96 * sd, 0 * time)
     assert fitted_trend(series, 0, 0).probabilities["none"] < 0.05
     assert fitted_trend(dataclasses.replace(series, _degrees=degrees), 0, 0).best == "none"
+
+
+@pytest.mark.parametrize(("lucky", "names"), [(10, ["k6"]), (19, ["k6", "k4"])])
+def test_a_part_that_one_of_many_alarms_names_by_chance_is_dropped(lucky, names):
+    """At 3.8 standard errors, unless that alarm is the last."""
+    terms = tuple(Term(symbol(name), (("structure", 1.0),), 3.0) for name in ("k6", "k4"))
+
+    def entry(number):
+        moment = np.array([-10.0, 3.8 * (number == lucky)])
+        brief = Brief(terms, np.eye(2), moment, moment != 0, 1.0 * (moment != 0), ())
+        kept = SimpleNamespace(verdict="changed", likelihood=Likelihood(brief, "changed"))
+        return Entry(number, kept, "", number)
+
+    assert [term.name for term in appeared(list(map(entry, range(20))))] == names
 
 
 def test_a_history_keeps_to_its_method(baseline, damaged):
