@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, primitives
 from jaxtyping import Array
 
 # These would undo the work: one moves a transpose into the product, the other cuts up long sums.
@@ -18,8 +18,11 @@ _LONG = 32  # four vectors of eight numbers; a shorter sum is mostly the adding 
 
 
 def with_fast_products(traced: ClosedJaxpr) -> ClosedJaxpr:
-    equations = [_rewritten(equation) for equation in traced.jaxpr.eqns]
-    return traced.replace(jaxpr=traced.jaxpr.replace(eqns=equations))
+    return traced.replace(jaxpr=_in_body(traced.jaxpr))
+
+
+def _in_body(body: Jaxpr) -> Jaxpr:
+    return body.replace(eqns=[_rewritten(equation) for equation in body.eqns])
 
 
 def _rewritten(equation: Any) -> Any:
@@ -38,6 +41,8 @@ def _rewritten(equation: Any) -> Any:
 def _within(setting: Any) -> Any:
     if type(setting) is tuple:
         return tuple(map(_within, setting))
+    if isinstance(setting, Jaxpr):
+        return _in_body(setting)
     return with_fast_products(setting) if isinstance(setting, ClosedJaxpr) else setting
 
 

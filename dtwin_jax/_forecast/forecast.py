@@ -92,14 +92,14 @@ def forecast(
     longest = doubt.found.longest_step * simulator.stepper.reach
     kept = min(count, max(_KEPT_VALUES // (len(setting.time) * len(states)), 1))
     summaries = np.empty((3, len(states), len(setting.time)))
-    paths, diverged, done = np.empty((len(states), kept, len(setting.time))), 0, 0
+    paths, diverged, done = np.empty((len(setting.time), len(states), kept)), 0, 0
     for block in ensemble(
         simulator, draws, initial, setting.intervals(longest), setting.input_error, seed, True
     ):
         block, span = block[..., : len(states)], slice(done, done := done + len(block))
         diverged = int(np.isnan(block[-1, :, 0]).sum())
         summaries[..., span] = _mean_and_band(block.transpose(0, 2, 1))
-        paths[..., span] = block[:, :kept].T
+        paths[span] = block[:, :kept].transpose(0, 2, 1)
     mean, lower, upper = (dict(zip(states, part, strict=True)) for part in summaries)
     caveats = [*unexplained_caveats(found), *setting.caveats, *doubt.caveats]
     if lag := clock_of(found):
@@ -116,7 +116,7 @@ def forecast(
         )
         caveats.append(Caveat("diverged", message))
     caveats += _range_caveats(found, mean)
-    drawn = dict(zip(states, paths, strict=True))
+    drawn = dict(zip(states, paths.transpose(1, 2, 0), strict=True))
     return Forecast(setting.time, mean, lower, upper, drawn, diverged, tuple(caveats))
 
 

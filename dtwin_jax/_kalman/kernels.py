@@ -25,6 +25,10 @@ from .._system import System, point_of
 from .._unrolled import unrolled
 from .arrays import Belief, Block, Linearisation, Noise, StateSpace
 
+# Numbers in a processor's cache. A gradient keeps a covariance for each sample and sensor, and
+# beyond this it is faster to compute them again.
+_CACHED = 10**6
+
 
 def _variances(noise: Noise, row: Block, features: Array) -> Array:
     per_time = 1 / jnp.where(row.step > 0, row.step, jnp.inf)
@@ -205,10 +209,15 @@ def frozen_misfit(
         belief, _, misfit = _frozen_step(noise, belief, *sample)
         return belief, misfit
 
+    advanced = step
+    if path.observation.size * path.observation.shape[-1] > _CACHED:
+        advanced = jax.checkpoint(step, prevent_cse=False)
     shift = (noise.input - tracked_input)[None, None]
     target = path.innovation - (path.observation_shrink * shift).sum(axis=-1)
     drive = (path.transition_shrink * shift).sum(axis=-1)
-    belief, misfits = jax.lax.scan(step, belief, (block, path, target[..., None], drive[..., None]))
+    belief, misfits = jax.lax.scan(
+        advanced, belief, (block, path, target[..., None], drive[..., None])
+    )
     return belief, misfits.sum()
 
 
