@@ -8,6 +8,7 @@ package's source, the libraries, the machine, JAX's settings and the shapes of t
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 import importlib.util
 import math
 import os
@@ -34,7 +35,7 @@ _MOST_BYTES = 500 * 10**6
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _SUFFIX = ".dtwin"
 _UNREADABLE = r"Error reading persistent compilation cache entry for '(\w+)'"
-_TRACED_LIBRARIES = ("jax", "jaxlib", "equinox", "numpy")
+_TRACED_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "numpy", "optax")
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,7 @@ def _surroundings() -> str:
     source = hashlib.sha256()
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         source.update(path.read_bytes())
-    versions = [__import__(name).__version__ for name in _TRACED_LIBRARIES]
+    versions = [importlib.metadata.version(name) for name in _TRACED_LIBRARIES]
     flags = os.environ.get("XLA_FLAGS")
     return repr((source.hexdigest(), sys.version, versions, _processor(), flags))
 

@@ -1,5 +1,6 @@
 """The `dtwin` command. Nothing here imports JAX until a command needs it."""
 
+import atexit
 import gc
 import os
 import sys
@@ -64,6 +65,7 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Importing and tracing make millions of lasting objects, which the collector need not visit.
     gc.set_threshold(100_000, 50, 50)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="dtwin")
     except InputError as error:

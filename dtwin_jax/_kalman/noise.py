@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 
+from .._compute import kernel
 from .._loops import Loop, namespace, put
 from . import kernels
 from .arrays import Belief, Noise
 from .passes import Filter
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
 _MOST_STEPS, _MOST_RETREATS = 40, 8
 _LARGEST_MOVE = 3.0  # in the logarithm of a variance, per step
 _REVIVED = 0.1  # share of the innovations' variance
@@ -109,7 +108,8 @@ def fit_noise(fitted: Filter, levels: Levels, free: Levels, limits: Limits) -> F
     def objective(point: Any) -> tuple[Any, Any]:
         trial = levels_at(point)
         misfit, gradient = misfit_and_gradient(fitted, noise_of(trial, limits))
-        slope = xp.where(scale > 0, _by_levels(trial, limits, gradient), 0.0) * scale
+        by_levels = fitted.loop.call(_by_levels, trial, limits, gradient)
+        slope = xp.where(scale > 0, by_levels, 0.0) * scale
         return xp.where(xp.isfinite(misfit + slope.sum()), misfit, xp.inf), slope
 
     end = _minimise(objective, scale, 0.03 + 2e-6 * count, fitted.loop)
@@ -120,12 +120,27 @@ def _flat(levels: Levels) -> Float[Any, " level"]:
     return namespace(*levels).concatenate([part.ravel() for part in levels])
 
 
-@jax.jit
+@kernel
 def _by_levels(levels: Levels, limits: Limits, gradient: Noise) -> Array:
     return _flat(*jax.vjp(lambda levels: noise_of(levels, limits), levels)[1](gradient))
 
 
-_direction, _fresh = jax.jit(_LBFGS.update), jax.jit(_LBFGS.init)
+def _lbfgs() -> Any:
+    import optax  # not needed where these kernels are in the cache
+
+    return optax.scale_by_lbfgs(memory_size=10, scale_init_precond=False)
+
+
+@kernel
+def _fresh(point: Array) -> list[Array]:
+    return jax.tree.leaves(_lbfgs().init(point))
+
+
+@kernel
+def _direction(slope: Array, memory: list[Array], point: Array) -> tuple[Array, list[Array]]:
+    state = jax.tree.unflatten(jax.tree.structure(_lbfgs().init(point)), memory)
+    uphill, state = _lbfgs().update(slope, state, point)
+    return uphill, jax.tree.leaves(state)
 
 
 class _Search(NamedTuple):
@@ -150,10 +165,10 @@ def _minimise(
         value, slope = objective(point)
 
         def moved() -> _Search:
-            uphill, memory = _direction(slope, old.memory, point)
+            uphill, memory = loop.call(_direction, slope, old.memory, point)
             uphill = xp.asarray(uphill)
             uphill, memory = loop.either(
-                ~(uphill @ slope > 0), lambda: (slope, _fresh(point)), (uphill, memory)
+                ~(uphill @ slope > 0), lambda: (slope, loop.call(_fresh, point)), (uphill, memory)
             )
             step = -uphill * xp.minimum(1.0, _LARGEST_MOVE / xp.abs(uphill * scale).max())
             quiet = xp.where(old.value - value < tolerance, old.quiet + 1, 0)
@@ -168,5 +183,6 @@ def _minimise(
         return sloped & bounded & (search.quiet < 2)
 
     zeros, none = xp.zeros(len(scale)), np.int64(0)
-    start = _Search(zeros, np.float64(np.inf), zeros, _fresh(zeros), zeros, none, none, none)
+    memory = loop.call(_fresh, zeros)
+    start = _Search(zeros, np.float64(np.inf), zeros, memory, zeros, none, none, none)
     return loop.repeat(going, evaluate, start)

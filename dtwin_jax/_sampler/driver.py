@@ -44,7 +44,7 @@ def sample(
     run = functools.partial(_run_batch, keys, problem, preference, jax.tree.map(np.float64, prior))
     run = functools.partial(run, draws=draws, burn_in=burn_in, chains=chains)
     slots, signed = FIRST_SLOTS, bool(preference.sign.any())
-    while np.any((result := run(slots=slots, signed=signed)).overflowed):
+    while np.asarray((result := run(slots=slots, signed=signed)).overflowed).any():
         slots = min(2 * slots, width)
     return list(map(Posterior, sizes, *jax.device_get(result[:3])))
 
