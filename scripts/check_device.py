@@ -52,7 +52,7 @@ def cases() -> dict[str, Case]:
         return found.mean["x"], (found.upper["x"] - found.lower["x"]) / 4
 
     def reliability() -> tuple[ArrayLike, ArrayLike]:
-        found = dt.failure_probability(twin, "x > 0.06", 1.0, load={"u": dt.WhiteLoad(2.0)})
+        found = dt.failure_probability(twin, "x > 0.04", 1.0, load={"u": dt.WhiteLoad(50.0)})
         return found.probability, found.standard_error
 
     paths = filtered, spectral, sampler, sweep, forecast, reliability
