@@ -183,6 +183,8 @@ class _Graph:
         name, settings, kind = equation.primitive.name, equation.params, equation.outvars[0].aval
         if name in ("jit", "custom_jvp_call"):
             return self.run(settings.get("jaxpr") or settings["call_jaxpr"], arrays)
+        if settings.get("branches_platforms") == (("mosaic",), None):  # as in `jnp.diag`
+            return self.run(settings["branches"][-1], arrays[1:])
         if name in _ELEMENTWISE:
             bind = functools.partial(_bound, equation.primitive, settings)
             apply = functools.partial(self.scalar, name, bind, repr(settings), kind.dtype.type)

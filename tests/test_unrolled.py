@@ -19,7 +19,13 @@ def mixed(tree, scale, x):
     slopes = jax.jacfwd(lambda x: jnp.tanh(matrix @ x) * jnp.abs(x) ** 3)(x)
     without_a_rule = jnp.cumsum(y) + jnp.max(x) + x[jnp.argmax(y)]
     waves = jnp.concatenate([jnp.sin(30 * x), jnp.cos(30 * x)[::2]])
-    return slopes.T, without_a_rule, waves, jnp.where(y > 0, jnp.clip(y, 0, 1), 1 - y)
+    return (
+        slopes.T,
+        jnp.diag(slopes),
+        without_a_rule,
+        waves,
+        jnp.where(y > 0, jnp.clip(y, 0, 1), 1 - y),
+    )
 
 
 def looping(tree, scale, x):
@@ -38,7 +44,7 @@ def test_unrolled_values_are_those_of_vmap(function):
 
 def test_zeros_cost_nothing_and_other_numbers_share_the_pattern():
     def product(tree, x):
-        return tree[0] @ x
+        return tree[0] @ x + jnp.diag(tree[0])
 
     pattern = Pattern.of(TREE)
     traced = jax.make_jaxpr(lambda *given: unrolled(product, pattern, *given))(TREE, np.ones(3))
