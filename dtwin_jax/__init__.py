@@ -11,7 +11,10 @@ if TYPE_CHECKING:
     from ._findings import Estimate, Rung
     from ._fleet.fleet import Fleet
     from ._forecast import Forecast, simulate
-    from ._history import History, RemainingLife, fleet, remaining_life, track
+    from ._history.gathering import fleet
+    from ._history.history import History
+    from ._history.remaining import remaining_life
+    from ._history.tracking import track
     from ._library import Library
     from ._load import load
     from ._model import Model
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from ._records import Record, read
     from ._reliability import Reliability, SpectrumLoad, WhiteLoad, failure_probability
     from ._sampler import Posterior, Prior, spike_and_slab
+    from ._service.life import RemainingLife
     from ._stream import Monitor
     from ._sweep import Sweep, sweep
     from ._twin import Twin
@@ -30,7 +34,11 @@ _HOMES = {
     "_findings": ("Estimate", "Rung"),
     "_fleet.fleet": ("Fleet",),
     "_forecast": ("Forecast", "simulate"),
-    "_history": ("History", "RemainingLife", "fleet", "remaining_life", "track"),
+    "_history.gathering": ("fleet",),
+    "_history.history": ("History",),
+    "_history.remaining": ("remaining_life",),
+    "_history.tracking": ("track",),
+    "_service.life": ("RemainingLife",),
     "_library": ("Library",),
     "_load": ("load",),
     "_model": ("Model",),

@@ -9,7 +9,7 @@ from ._service.ledger import read_any
 from ._twin import Twin
 
 if TYPE_CHECKING:
-    from ._history import History
+    from ._history.history import History
 
 
 def load(path: str | os.PathLike[str]) -> "Twin | History | fleet.Fleet":

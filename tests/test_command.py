@@ -49,10 +49,16 @@ def test_help_and_import_leave_jax_alone():
 
 @pytest.mark.parametrize(
     "line",
-    ["show a.twin", "show a.twin --json --terms 0", "inspect record.csv --model model.toml"],
+    [
+        "show a.twin",
+        "show a.history",
+        "show a.twin --json --terms 0",
+        "inspect record.csv --model model.toml",
+    ],
 )
 def test_show_and_inspect_leave_jax_alone(run, duffing_twin, line):
     duffing_twin.save("a.twin")
+    dt.track(duffing_twin.nominal, [duffing_twin], [0], path="a.history")
     probe = "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules)); "
     command = [sys.executable, "-c", probe + "import dtwin_jax.__main__", *line.split()]
     shown = subprocess.run(command, capture_output=True, text=True, check=True).stdout

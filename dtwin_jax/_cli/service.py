@@ -56,7 +56,7 @@ def track(
     """Follow a machine over its inspections, one per record."""
     check_outputs([history, report], [model, *records, *(baseline or ()), fleet or model])
     with working() as progress:
-        from .._history import track
+        from .._history.tracking import track
         from .._model import Model
 
         times = None if at is None else [time.strip() for time in at.split(",")]
@@ -85,7 +85,7 @@ def fleet(
     """Learn from other machines of the type, as a prior for update and track."""
     check_outputs([saved], [model, *records])
     with working() as progress:
-        from .._history import fleet
+        from .._history.gathering import fleet
         from .._model import Model
 
         options = {"rate": rate, "seed": seed, "method": method, "progress": progress}
@@ -148,7 +148,7 @@ def life(
     """Remaining life and the next inspection, from a history's trend or a damage state."""
     check_outputs([report], [stored, load or stored])
     with working() as progress:
-        from .._history import remaining_life
+        from .._history.remaining import remaining_life
 
         source, loads = machine_in(stored), _loads(load, white, spectrum)
         progress("forecasting")

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
-from .._compute import double_precision
 from .._errors import Caveat, InputError, positive, whole_number
 from .._findings.unexplained import unexplained_caveats
+from .._precision import double_precision
 from .._service import printout
 from .._service.condition import Condition, names_a_state
 from .._service.life import RISK, RemainingLife

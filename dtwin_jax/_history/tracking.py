@@ -94,7 +94,8 @@ def track(
             continue
         tell(f"inspection {index + 1} of {len(batch)}")
         try:
-            method = update_options.get("method") or _kept_method(entries)
+            method = update_options.get("method")
+            method = method if method or isinstance(item, Twin) else _kept_method(entries)
             twin = _twin(nominal, item, {**update_options, "method": method})
         except (InputError, np.linalg.LinAlgError) as error:
             causes.append(str(error))
