@@ -22,6 +22,7 @@ from ._findings import (
     schema,
     summaries,
 )
+from ._findings.elements import listed_elements
 from ._findings.surroundings import listed_loads
 from ._model import Model, physics_of, structure_of, tables_of, units_of, with_parts
 from ._observations import without_span
@@ -42,7 +43,7 @@ class Twin:
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
-        self.nominal: Model = findings.nominal
+        self.nominal: Model = findings.given
         self.method: str = findings.method
         self.verdict: str = findings.verdict
         self.advice: str = findings.advice
@@ -74,6 +75,11 @@ class Twin:
     def parameters(self) -> dict[str, dict[str, float]]:
         """`nominal`, `change`, `sd` and `pip` of each number of the nominal model that moved."""
         return meaning.parameters(self._findings)
+
+    @property
+    def elements(self) -> list[dict[str, Any]]:
+        """Clearances, friction, hysteresis and the like: `kind`, `place`, `pip` and `values`."""
+        return listed_elements(self._findings)
 
     @property
     def parts(self) -> dict[str, dict[str, float]]:
@@ -156,8 +162,16 @@ class Twin:
         """
         from ._forecast import forecast, scenario
 
+        initial, initial_sd = (self._by_name(each) for each in (initial, initial_sd))
         setting = scenario(self._findings, time, inputs, initial, initial_sd, input_shape)
         return forecast(self._findings, setting, diffusion, draws, solver, seed)
+
+    def _by_name(self, state: Any) -> Any:
+        """A state of the nominal model leaves those of elements at 0."""
+        names = self.nominal.states
+        if self._findings.added and np.shape(state) == (len(names),):
+            return dict(zip(names, state, strict=True))
+        return state
 
     def to_model(self) -> Model:
         """The updated equations as a model, to serve as the nominal one of a later update."""
@@ -177,7 +191,7 @@ class Twin:
 
     def to_sympy(self) -> dict[str, sympy.Eq]:
         """The updated equations. A derivative is a symbol whose name ends in primes."""
-        physics = physics_of(self.nominal)
+        physics = physics_of(self._findings.nominal)
         parse = functools.partial(physics.parse, extra=physics.layout.highest)
         return {
             name: sympy.Eq(*(parse(side, name) for side in text.split("=")), evaluate=False)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,16 @@ import numpy as np
 from ._assessment import SPECTRAL, assessed, checked_task, chosen
 from ._errors import one_of, whole_number
 from ._findings.assemble import assemble
-from ._findings.baseline import as_built_model, check_baseline, judged_against, relative
-from ._findings.findings import findings_of
+from ._findings.baseline import as_built_task, check_baseline, judged_against, relative
+from ._findings.elements import kind_of
+from ._findings.findings import Findings, findings_of
 from ._findings.meaning import parameters
 from ._findings.spectra import spectra_of
-from ._findings.summaries import selected_unknowns
 from ._fleet.fleet import Fleet, checked_fleet
 from ._fleet.prior import informed
 from ._formulations import METHODS
 from ._formulations.common import preferences_of
-from ._formulations.task import SETTINGS, task_of
+from ._formulations.task import SETTINGS, Task, task_of, widened, with_parameters
 from ._library import Library
 from ._model import Model, checked_model
 from ._observations import Source
@@ -80,6 +81,7 @@ def update(
         return Twin(assessed(spectral, run, seed, progress or (lambda stage: None)))
     formulate = METHODS[method]
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
+    task = with_parameters(task) if method == "filter" else task
     base = findings_of(baseline)
     if base is None and baseline is not None:
         sampling: dict[str, Any] = {"prior": prior, "draws": draws, "chains": chains, "seed": seed}
@@ -92,30 +94,46 @@ def update(
         base = findings_of(update(nominal, baseline, **given, **settings, **sampling))
     if base is not None:
         check_baseline(base, task)
-        task = dataclasses.replace(task, model=as_built_model(base))
+        task = as_built_task(task, base)
     fleet = None if fleet is None else checked_fleet(fleet, nominal)
     scatters, courses = (fleet._scatters, fleet._courses) if fleet else ((), {})
-    formulated = formulate(task)
-    if base is not None:
-        formulated.parts = relative(formulated.parts, base)
-    task.progress("sampling")
-    posteriors = []
-    for parts in (formulated.parts, formulated.diffusion_parts):
-        preferences = [preferences_of(part.constraints, prior.standardize) for part in parts]
-        posteriors += run([part.problem for part in parts], preferences, prior)
-    for k, part in enumerate(formulated.parts if fleet else ()):
-        rng = np.random.default_rng([seed, k])
-        posteriors[k] = informed(posteriors[k], part, task.terms, scatters, rng)
-    findings, pooled = assemble(task, method, formulated, posteriors)
-    spectra = spectra_of(task.observations, formulated)
-    as_built = None if base is None else parameters(base)
-    findings = dataclasses.replace(findings, courses=courses, as_built=as_built, spectra=spectra)
-    if base is not None:
-        unmoved = np.append(np.zeros(len(task.terms)), pooled.values[len(task.terms) :])
-        findings = judged_against(base, findings, lambda: formulated.free_run(unmoved))
-    if selected_unknowns(findings):
-        from ._findings.unknowns import with_sampled_unknowns
 
-        task.progress("sampling the unknowns inside terms")
-        findings = with_sampled_unknowns(findings, formulated.likelihood(pooled.values), seed)
+    def explained(task: Task) -> Findings:
+        formulated = formulate(task)
+        task = formulated.task or task
+        if base is not None:
+            formulated.parts = relative(formulated.parts, task.terms, base)
+        task.progress("sampling")
+        posteriors = []
+        for parts in (formulated.parts, formulated.diffusion_parts):
+            preferences = [preferences_of(part.constraints, prior.standardize) for part in parts]
+            posteriors += run([part.problem for part in parts], preferences, prior)
+        for k, part in enumerate(formulated.parts if fleet else ()):
+            rng = np.random.default_rng([seed, k])
+            posteriors[k] = informed(posteriors[k], part, task.terms, scatters, rng)
+        findings, pooled = assemble(task, method, formulated, posteriors)
+        spectra = spectra_of(task.observations, formulated)
+        as_built = None if base is None else parameters(base)
+        findings = dataclasses.replace(
+            findings, courses=courses, as_built=as_built, spectra=spectra
+        )
+        if base is not None:
+            unmoved = np.append(np.zeros(len(task.terms)), pooled.values[len(task.terms) :])
+            findings = judged_against(base, findings, lambda: formulated.free_run(unmoved))
+        if any(
+            term.unknowns and not kind_of(term) for term in compress(task.terms, findings.selected)
+        ):
+            from ._findings.unknowns import with_sampled_unknowns
+
+            task.progress("sampling the unknowns inside terms")
+            findings = with_sampled_unknowns(findings, formulated.likelihood(pooled.values), seed)
+        return findings
+
+    findings = explained(task)
+    if findings.verdict == "unexplained" and method == "filter" and (wider := widened(task)):
+        task.progress("trying a wider library")
+        again = explained(wider)
+        patchy = any(caveat.code == "library_incomplete" for caveat in again.caveats)
+        if again.verdict == "changed" and not patchy:
+            findings = again
     return Twin(findings)

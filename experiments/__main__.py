@@ -3,6 +3,7 @@
 from . import (
     accuracy,
     calibration,
+    faults,
     field,
     fleets,
     noise_sweep,
@@ -26,6 +27,7 @@ for study in (
     peers,
     reliability,
     service_life,
+    faults,
     field,
     fleets,
     structures,

@@ -15,8 +15,6 @@ TIME = np.arange(1000) * 1e-3
 BINS = (0.0, 0.01, 0.1, 0.5, 0.9, 0.99, 1.0001)
 # Shapes that the default library lacks, for the Duffing example's oscillator.
 OUTSIDE = {
-    "clearance": "-2000*max(x - 0.04, 0)",
-    "dead zone": "-1500*(max(x - 0.05, 0) - max(-x - 0.05, 0))",
     "saturating spring": "-40*tanh(x/0.02)",
     "rippled spring": "-15*sin(120*x)",
     "fading stiffness": "400*t*x",

@@ -213,7 +213,7 @@ def test_unknown_inside_a_term(duffing):
 @pytest.mark.parametrize(
     ("name", "code"),
     [
-        ("clearance", "library_incomplete"),
+        ("rippled spring", "library_incomplete"),
         ("fading stiffness", "library_incomplete"),
     ],
 )
@@ -241,8 +241,11 @@ def test_useless_terms_are_set_aside_by_name(duffing):
 
 def test_unsettled_filter_says_so(duffing):
     # Friction that holds the mass still is no smooth term, and clean data show every misfit.
+    library = dt.Library.default(duffing.nominal).only("x")
     records = oscillator("-60*sign(x')", noise=0, substeps=20)
-    assert "no_convergence" in codes(dt.update(duffing.nominal, records, draws=300))
+    assert "no_convergence" in codes(
+        dt.update(duffing.nominal, records, library=library, draws=300)
+    )
 
 
 def test_chains_that_disagree_say_so(duffing):

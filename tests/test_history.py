@@ -104,7 +104,7 @@ def test_a_link_has_opposite_coefficients_in_its_two_equations():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(["x^9"], "not a candidate"), (["m"], "No single term"), (["x", "y"], "equation must be")],
+    [(["x^9"], "not a candidate"), (["x", "y"], "equation must be")],
 )
 def test_an_unknown_coefficient_is_refused(history, arguments, message):
     with pytest.raises(dt.InputError, match=message):

@@ -177,7 +177,7 @@ def test_life_is_zero_past_the_limit(measured, loss):
         ("700 < k < 800", {}, "one > or <"),
         ("K < 800", {}, "Did you mean 'k'"),
         ("open(k) < 1", {}, "unknown function"),
-        ("m > 2", {}, "Nothing in the limit"),
+        ("3 > 2", {}, "Nothing in the limit"),
         ("x^3 > 2e5", {}, "not a damage state"),
         ("x*[x] > 1", {}, "mixes"),
         ("log(k - 2000) > 1", {}, "undefined"),

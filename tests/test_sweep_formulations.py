@@ -95,7 +95,8 @@ def test_a_filter_run_is_update_on_the_same_record(duffing, added, options, leve
     records = shaken(duffing, added, duffing.records[0]["u"], **options)
     example = dataclasses.replace(duffing, records=records)
     result = dt.sweep(example, [level], 1)
-    twin = dt.update(example.nominal, noisy(example, level).records, chains=2)
+    terms = dt.Library.default(example.nominal).only("x")  # a sweep seeks no mass or element
+    twin = dt.update(example.nominal, noisy(example, level).records, library=terms, chains=2)
     selected = np.array([each.selected for each in twin.candidates])
     np.testing.assert_array_equal(result.coefficients[0, 0] != 0, selected)
     # Only the sampler's random numbers differ: 5,000 draws, worth at least 400 independent ones.

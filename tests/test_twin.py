@@ -126,13 +126,21 @@ def test_each_version_opens_whole(name):
     assert twin.predict([0, 0.01], 0.0, {"x": 0.1}).mean["x"][1] == pytest.approx(0.090, abs=1e-3)
 
 
+def test_version_4_opens_with_its_parameter_and_element():
+    twin = dt.load(FIXTURES / "version-4.twin")
+    stored = json.loads((FIXTURES / "version-4.twin.json").read_text(encoding="utf-8"))
+    assert {key: twin.to_dict()[key] for key in stored} == stored
+    assert "m1" in twin.parameters and twin.elements[0]["kind"] == "hysteresis"
+    assert list(twin.predict([0, 0.01], 0.0, [0.01, 0.0]).mean) == ["x1", "x1'", "z"]
+
+
 def test_other_stored_keys_need_another_version(saved):
     def outline(path):
         with zipfile.ZipFile(path) as archive:
             header = json.loads(archive.read("header.json"))
         return header["version"], set(header["content"]), set(header["content"]["terms"][0])
 
-    assert outline(saved) == outline(FIXTURES / "version-3.twin")
+    assert outline(saved) == outline(FIXTURES / "version-4.twin")
 
 
 def rewritten(path, edit, sign=False):

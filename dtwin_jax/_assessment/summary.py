@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 from .._findings.assessment import Assessment
 from .._findings.pooled import point_estimate
 from .._formulations.spectral import SLAB, Settled, SpectralTask
-from .._formulations.spectral.changes import ALL_STIFFNESS, Changes
+from .._formulations.spectral.changes import Changes
 from .._formulations.spectral.task import kept_records
+from .._model.variation import ALL_STIFFNESS
 from . import estimates, parts
 
 

@@ -68,6 +68,7 @@ class Candidate(abc.ABC):
     forced: bool = False
     sign: int = 0
     spread: float = math.inf  # of its coefficient beforehand, where it has a usual size
+    mass: float = 0.0  # its nominal value, where the coefficient is the change of a mass
     late: bool = False  # it can mend a poor fit in the wrong way, so it waits for a fair one
     is_change: ClassVar[bool]  # of the physics
 

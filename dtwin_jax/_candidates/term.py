@@ -34,6 +34,11 @@ class Term(Candidate):
         return show(self.expression)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it only moves a number that the model has."""
+        return self.cost <= 0
+
+    @property
     def equations(self) -> tuple[str, ...]:
         return tuple(equation for equation, _ in self.loads)
 

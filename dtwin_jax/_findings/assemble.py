@@ -74,6 +74,12 @@ def assemble(
     if formulated.surroundings:
         around = formulated.surroundings(pooled.draws[:, count:], pooled.values[count:])
     diffusion = {name: float(np.sqrt(max(rate, 0.0))) for name, rate in rates.items()}
+    unknown_draws = np.tile(formulated.unknowns, (KEPT_DRAWS, 1))
+    if task.inner and formulated.unknown_draws:
+        of_elements = [unknown.name in task.inner for unknown in task.unknowns]
+        unknown_draws = np.where(
+            of_elements, formulated.unknown_draws(pooled.thinned), unknown_draws
+        )
     found = Findings(
         nominal=model,
         method=method,
@@ -87,7 +93,7 @@ def assemble(
         summary=_summary(pooled)[:, :count],
         draws=pooled.thinned[:, :count],
         unknown_values=formulated.unknowns,
-        unknown_draws=np.tile(formulated.unknowns, (KEPT_DRAWS, 1)),
+        unknown_draws=unknown_draws,
         gram=gram,
         moment=moment,
         rungs=rungs,
@@ -115,6 +121,8 @@ def assemble(
         final_state=np.asarray(formulated.final.mean),
         final_covariance=np.asarray(formulated.final.covariance),
         caveats=tuple(caveats),
+        added=task.added,
+        sticking=task.sticking,
     )
     nominal_error = math.nan
     if errors and not around.feedback:  # an unstable plant does not run free
@@ -154,8 +162,14 @@ def _ladder(
         return -_RUNG_SHARPNESS * np.log(np.maximum(whole - explained, 0.0) + 2 * _RUNG_SHARPNESS)
 
     problem = RegressionProblem(gram, moment, np.asarray(whole), np.asarray(1.0))
-    given = dataclasses.replace(Constraints.of(task.terms, np.diag(gram) > 0), largest=size - 1)
+    # Without its mass an equation needs no other term, which is no short story of the change.
+    masses = np.array([term.mass for term in task.terms])
+    usable = (np.diag(gram) > 0) & ((masses == 0) | (full != 0))
+    given = dataclasses.replace(Constraints.of(task.terms, usable), largest=size - 1)
     best = best_of_each_size(problem, given, merit, start=full != 0)
-    short = [n for n in range(1, size) if best.active[n].sum() == n]
+    massive = (best.coefficients * masses >= np.minimum(full * masses, 0) - masses**2 / 2).all(
+        axis=1
+    )
+    short = [n for n in range(1, size) if best.active[n].sum() == n and massive[n]]
     shares = np.clip(best.explained[short] / whole, 0, 1)
     return np.vstack([best.coefficients[short], full]), [*shares.tolist(), 1.0]

@@ -1,27 +1,30 @@
 """Compare a record with the machine as it was in another one, and not with the drawings."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from .._candidates import Parameter, Term
+from .._candidates.elements import KINDS, frozen
 from .._errors import InputError
 from .._formulations.common import Part
 from .._formulations.task import Task
+from .._free_runs import clearly_worse
 from .._model import Model, physics_of, tables_of
 from .._problem import RegressionProblem
 from . import summaries
 from .findings import Findings
 from .meaning import moves
-from .verdict import clearly_worse
 
 # Of each column's information. It keeps terms that look alike from cancelling at huge sizes.
 _RIDGE = 1e-6
 
 
 def check_baseline(base: Findings, task: Task) -> None:
-    same = [term.identity for term in base.terms] == [term.identity for term in task.terms]
-    if not (same and physics_of(base.nominal).same_as(task.physics)) or base.as_built is not None:
+    known = {term.identity for term in base.terms}
+    same = all(term.identity in known or isinstance(term, Parameter) for term in task.terms)
+    if not (same and physics_of(base.given).same_as(task.physics)) or base.as_built is not None:
         raise InputError(
             "The baseline's twin was made with another model, library or baseline. Give the "
             "baseline's records instead."
@@ -54,6 +57,7 @@ def judged_against(
 def as_built_model(base: Findings) -> Model:
     """The baseline's twin, in which the named parameters that moved have their new values."""
     parameters, selected = dict(base.nominal.parameters), base.selected.copy()
+    parameters |= {name: value for name, value in base.inner.items() if name in parameters}
     for index, move in moves(base).items():
         if move.name in parameters:
             parameters[move.name] += float(move.change)
@@ -62,20 +66,34 @@ def as_built_model(base: Findings) -> Model:
     return Model({**tables_of(base.nominal), "equations": equations, "parameters": parameters})
 
 
-def relative(parts: Sequence[Part], base: Findings) -> list[Part]:
+def as_built_task(task: Task, base: Findings) -> Task:
+    """About the baseline's twin, whose elements may change in strength alone."""
+    own = [frozen(term, base.inner) for term in base.terms if term.meaning in KINDS]
+    return dataclasses.replace(
+        task, model=as_built_model(base), terms=[*task.terms, *own], sticking=base.sticking
+    )
+
+
+def relative(parts: Sequence[Part], terms: Sequence[Term], base: Findings) -> list[Part]:
     """Regressions about the as-built model, in which only a difference between records counts.
 
     Every term may be in both records at one size, whether or not the baseline selected it. Those
     sizes are integrated out, with all that the baseline knows of them.
     """
-    return [_relative(part, base) for part in parts]
+    places = {frozen(term, base.inner).identity: k for k, term in enumerate(base.terms)}
+    places |= {term.identity: k for k, term in enumerate(base.terms) if term.meaning not in KINDS}
+    # Other terms span a shared mass, and with it the whole equation could shrink, change and all.
+    shared = ((k, term) for k, term in enumerate(terms) if not term.mass)
+    columns = {k: places[term.identity] for k, term in shared if term.identity in places}
+    return [_relative(part, columns, base) for part in parts]
 
 
-def _relative(part: Part, base: Findings) -> Part:
+def _relative(part: Part, columns: Mapping[int, int], base: Findings) -> Part:
+    """`columns` gives the place in the baseline of each term that it has."""
     problem = part.problem
     gram, moment = np.nan_to_num(problem.gram), np.nan_to_num(problem.moment)
-    usable = (part.columns < len(base.terms)) & part.constraints.allowed & (np.diag(gram) > 0)
-    shared, terms = np.flatnonzero(usable), part.columns[usable]
+    usable = np.isin(part.columns, list(columns)) & part.constraints.allowed & (np.diag(gram) > 0)
+    shared, terms = np.flatnonzero(usable), [columns[k] for k in part.columns[usable].tolist()]
     norms = np.sqrt(np.diag(gram)[shared])
     rows = np.column_stack([moment[shared], gram[shared]]) / norms[:, None]
     own = rows[:, 1 + shared] / norms

@@ -1,5 +1,6 @@
 """The data of a twin."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -7,13 +8,15 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._candidates import Flaw, Term, Unknown
+from .._candidates import Flaw, Parameter, Term, Unknown
 from .._candidates.diffusion import DiffusionTerm
+from .._candidates.elements import without_loops
 from .._candidates.offsets import OFFSET
 from .._errors import Caveat
-from .._model import Model
+from .._model import Model, physics_of, variation
 from .._pace.posterior import Course
 from .._surroundings import Colour, Fault, Load
+from .._terms import symbol
 from .assessment import Assessment
 from .spectrum import Spectrum
 
@@ -72,6 +75,29 @@ class Findings:
     # From the spectral method. `nominal` is then the user's model also with a baseline, and `terms`
     # hold all by which the structure differs from it.
     assessment: Assessment | None = None
+    added: tuple[str, ...] = ()  # the states of elements, which `nominal` has after the user's
+    sticking: bool = False  # dry friction sticks
+
+    @functools.cached_property
+    def given(self) -> Model:
+        """`nominal` without the states of elements."""
+        return without_loops(self.nominal, self.terms, self.added)
+
+    def load(self, term: Term, equation: str) -> Any:
+        """What a term adds to an equation per unit of its coefficient.
+
+        For a parameter that is exact at its likeliest change, and its mass moves as the nominal.
+        """
+        if not isinstance(term, Parameter):
+            return dict(term.loads).get(equation, 0) * term.expression
+        physics = physics_of(self.nominal)
+        size = float(np.nan_to_num(self.summary[0, self.terms.index(term)]))
+        size = size or 1e-6 * (variation.nominal_value(physics, term.name) or 1.0)
+        force = variation.total(variation.added(physics, {term.name: size})[equation]) / size
+        rates = zip(physics.layout.highest, physics.forces, physics.mass, strict=True)
+        return force.xreplace(
+            {symbol(top): f / m[k] for k, (top, f, m) in enumerate(rates) if m[k]}
+        )
 
     @property
     def duration(self) -> float:

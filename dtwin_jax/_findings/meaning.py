@@ -2,17 +2,27 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy
 
-from .._candidates import Term
-from .._model import Model, physics_of, units_of
-from .._terms import canonical, evaluate, symbol
+from .._candidates import Parameter, Term
+from .._candidates.elements import CLEARANCE, DEAD_ZONE, HYSTERESIS, SATURATION, SWITCH
+from .._model import Model, physics_of, units_of, variation
+from .._terms import canonical, show, symbol
+from .elements import resisting, sizes_of
 from .findings import Findings
+
+_ELEMENTS = {
+    CLEARANCE: "clearance, with a stiffness of {} beyond a gap of {}",
+    DEAD_ZONE: "dead zone, with a slope of {} about an edge at {}",
+    SATURATION: "saturation, with a slope of {} about a limit at {}",
+    HYSTERESIS: "hysteresis, with a stiffness of {} that yields (Bouc-Wen: beta {}, gamma {})",
+    SWITCH: "switch, which adds {} times {term} from the time {} on",
+}
 
 
 @dataclass(frozen=True)
@@ -56,63 +66,71 @@ def label(model: Model, term: Term) -> str:
     """The term's name, and where it acts if there is a choice."""
     if (modal := physics_of(model).modal) and term.meaning and term.place in modal.sites:
         return f"{term.meaning} at {term.place}"
-    return term.name if len(model.equations) == 1 else f"{term.name} in {', '.join(term.equations)}"
+    alone = len(model.equations) == 1 or isinstance(term, Parameter)
+    return term.name if alone else f"{term.name} in {', '.join(term.equations)}"
 
 
-def unit_of(model: Model, term: Term) -> str:
+def unit_of(model: Model, term: Term, equation: str | None = None) -> str:
     """The unit of the term's coefficient; empty if it is not known."""
-    return units_of(model).coefficient(term.expression, term.equations[0])
+    if isinstance(term, Parameter):
+        return units_of(model).name(term.name)
+    return units_of(model).coefficient(term.expression, equation or term.equations[0])
 
 
-def moves(findings: Findings) -> dict[int, Move]:
-    """For each selected term that the nominal model has already, which of its numbers moved."""
-    found = {}
-    for index in np.flatnonzero(findings.selected):
+def moves(findings: Findings, powers: bool = True) -> dict[int, Move]:
+    """For each selected term that the nominal model has already, which of its numbers moved.
+
+    Without `powers`, only those that move in proportion to the term's coefficient.
+    """
+    found, model = {}, findings.given
+    for index in np.flatnonzero(findings.selected).tolist():
         term, (mean, sd) = findings.terms[index], findings.summary[:2, index]
-        for name, nominal, slopes in _numbers(findings.nominal, term):
-            if (ratio := _ratio(findings.nominal, term, slopes)) is not None:
-                model = findings.nominal
-                named = name in model.parameters
-                unit = units_of(model).name(name) if named else unit_of(model, term)
-                found[int(index)] = Move(name, nominal, mean / ratio, sd / abs(ratio), unit)
+        for name, nominal, ratio, exponent in _numbers(model, term):
+            ends = (mean + np.array([0, sd, -sd])) / ratio
+            change, *others = variation.moved_by(exponent, nominal, ends)
+            if exponent == 1 or (powers and np.isfinite([change, *others]).all()):
+                unit = (
+                    units_of(model).name(name) if name in model.parameters else unit_of(model, term)
+                )
+                spread = sd / abs(ratio) if exponent == 1 else abs(others[0] - others[1]) / 2
+                found[index] = Move(name, nominal, change, spread, unit)
                 break
     return found
 
 
 def nominal_size(model: Model, term: Term) -> float:
     """Of the coefficient that the nominal model has for this term; 0 if it has none."""
-    for _, nominal, slopes in _numbers(model, term):
-        if (ratio := _ratio(model, term, slopes)) is not None:
-            return abs(nominal * ratio)
-    return 0.0
+    return next((abs(value * ratio / n) for _, value, ratio, n in _numbers(model, term)), 0.0)
 
 
-def _numbers(model: Model, term: Term) -> Iterator[tuple[str, float, list[Any]]]:
-    """Numbers of the model, each with its value and the slopes of the forces in it."""
+def _numbers(model: Model, term: Term) -> Iterator[tuple[str, float, float, float]]:
+    """Numbers of the model that a term moves, each with its value, the term's coefficient per unit
+    of a small change, and the power in which the equations are linear."""
     physics = physics_of(model)
+    if isinstance(term, Parameter):
+        yield term.name, variation.nominal_value(physics, term.name), 1.0, 1.0
+        return
     for name, value in model.parameters.items():
-        parameter = symbol(name)
-        if {n for n, r in physics.residuals.items() if r.has(parameter)} == set(term.equations):
-            slopes = [-residual.diff(parameter) for residual in physics.residuals.values()]
-            if not any(slope.has(parameter) for slope in slopes):
-                yield name, value, [physics.valued(slope) for slope in slopes]
+        holding = {n for n, residual in physics.residuals.items() if residual.has(symbol(name))}
+        exponent = holding == set(term.equations) and variation.exponent_of(physics, name)
+        if exponent and (ratio := _ratio(term, variation.slopes_in(physics, name))):
+            yield name, value, ratio, exponent
     if len(term.loads) == 1:
         row = physics.layout.coordinates.index(term.equations[0])
         for factor, shape in map(canonical, sympy.Add.make_args(physics.forces[row])):
-            slopes = [int(np.sign(factor) * (r == row)) * shape for r in range(len(physics.forces))]
-            yield f"coefficient of {label(model, term)}", abs(factor), slopes
+            if ratio := _ratio(term, {term.equations[0]: int(np.sign(factor)) * shape}):
+                yield f"coefficient of {label(model, term)}", abs(factor), ratio, 1.0
 
 
-def _ratio(model: Model, term: Term, slopes: list[Any]) -> float | None:
-    """r if the slopes are r times the term in every equation."""
+def _ratio(term: Term, slopes: Mapping[str, Any]) -> float | None:
+    """r if the slopes are r times the term in each of its equations."""
     factor, shape = canonical(term.expression)
     ratios = []
-    for name, slope in zip(model.equations, slopes, strict=True):
-        if name in term.equations:
-            own_factor, own_shape = canonical(slope)
-            if own_shape != shape or not own_factor:
-                return None
-            ratios.append(own_factor / (factor * dict(term.loads)[name]))
+    for name, load in term.loads:
+        own_factor, own_shape = canonical(slopes[name])
+        if own_shape != shape or not own_factor:
+            return None
+        ratios.append(own_factor / (factor * load))
     return ratios[0] if np.allclose(ratios, ratios[0], rtol=1e-9, atol=0) else None
 
 
@@ -126,16 +144,26 @@ def statements(findings: Findings) -> list[str]:
         if index in moved:
             where = f"{term.place}: {term.meaning} " if term.meaning else ""
             lines.append(f"{where}{moved[index]}")
+        elif term.meaning in _ELEMENTS and term.unknowns:
+            lines.append(_element(findings, index))
         elif term.meaning:
-            # Stiffness and damping are positive when they resist, however the equation is written.
-            row = list(model.equations).index(term.equations[0])
-            mass = np.mean(evaluate(physics_of(model).mass[row][row], findings.points))
-            size = plus_minus(-np.sign(mass) * mean, sd, unit)
+            size = plus_minus(resisting(findings, term) * mean, sd, unit)
             lines.append(f"{term.place}: {term.meaning} {size}")
         else:
             where = ", ".join(term.equations)
             lines.append(f"{where}: new term {term.name}, {plus_minus(mean, sd, unit)}")
     return lines
+
+
+def _element(findings: Findings, index: int) -> str:
+    term = findings.terms[index]
+    units = [unit_of(findings.nominal, term), "", ""]
+    sizes = zip(sizes_of(findings, index).values(), units, strict=False)
+    acting = term.expression.as_independent(symbol("t"), as_Add=False)[0].as_coeff_Mul()[1]
+    words = _ELEMENTS[term.meaning].format(
+        *(plus_minus(*s, u) for s, u in sizes), term=show(acting)
+    )
+    return f"{term.place}: {words}"
 
 
 def verdict(findings: Findings) -> str:
@@ -159,12 +187,24 @@ def parameters(findings: Findings) -> dict[str, dict[str, float]]:
         return copy.deepcopy(findings.assessment.parameters)
     if findings.verdict == "unexplained":
         return {}
-    return {
-        move.name: {
-            "nominal": move.nominal,
-            "change": float(move.change),
-            "sd": float(move.sd),
-            "pip": float(findings.pip[index]),
-        }
-        for index, move in moves(findings).items()
-    }
+    physics, rows = physics_of(findings.nominal), {}
+    found = [(move, findings.draws[:, k], findings.pip[k]) for k, move in moves(findings).items()]
+    for move, _, pip in found:
+        rows[move.name] = _row(move.nominal, move.change, move.sd, pip)
+    # A common factor moves each parameter that it scales, beside any move of its own.
+    for factor, shares, chance in (each for each in found if each[0].name in variation.FACTORS):
+        for name in variation.scaled_by(physics, factor.name):
+            value = physics.parameters[name]
+            change, sd, pip = value * factor.change, abs(value) * factor.sd, chance
+            for move, draws, own in (each for each in found if each[0].name == name):
+                both = (shares != 0) & (draws != 0)
+                if both.any() and draws[both].mean():
+                    sums = value * shares[both] + draws[both] * move.change / draws[both].mean()
+                    sd = float(sums.std())
+                change, pip = change + move.change, max(pip, own)
+            rows[name] = _row(value, change, sd, pip)
+    return rows
+
+
+def _row(nominal: float, change: Any, sd: Any, pip: Any) -> dict[str, float]:
+    return {"nominal": nominal, "change": float(change), "sd": float(sd), "pip": float(pip)}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._model import Model, tables_of
+from .._model.variation import ALL_STIFFNESS
 from .assessment import Assessment
 from .findings import Findings
 from .meaning import number, plus_minus
@@ -68,7 +69,6 @@ def _label(assessment: Assessment, change: int) -> str:
 
 def statements(assessment: Assessment) -> list[str]:
     """One line per change, or per group of changes that the record cannot tell apart."""
-    from .._formulations.spectral.changes import ALL_STIFFNESS  # which imports JAX
 
     lines, selected = [], np.flatnonzero(assessment.selected).tolist()
     if [assessment.names[k] for k in selected] == [ALL_STIFFNESS] and not assessment.groups:

@@ -13,6 +13,7 @@ from .._sampler import Posterior
 from .._subsets import labels, projected
 
 KEPT_DRAWS = 2000
+_EXACT, _PART_OF = 1e-13, 1e-3  # rounding in a correlation matrix, and in its null vector
 _ENOUGH = 100  # draws, for a mean within a tenth of a deviation
 
 
@@ -33,7 +34,7 @@ class Pooled:
         draws, gram = np.zeros((count, size)), np.zeros((size, size))
         values, moment, cost = np.zeros((3, size))
         for part, posterior in zip(parts, posteriors, strict=True):
-            own = posterior.coefficients.reshape(count, -1)
+            own = _without_spares(posterior.coefficients.reshape(count, -1), part)
             draws[:, part.columns], values[part.columns] = own, _values(own, part)
             allowed, variance = part.constraints.allowed, posterior.noise_variance.mean()
             usable = np.where(np.outer(allowed, allowed), part.problem.gram, 0.0)
@@ -49,6 +50,32 @@ class Pooled:
     def given(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Gram matrix and moment with the columns `held` fitted and projected out."""
         return projected(self.gram, self.moment, held)[:2]
+
+
+def _without_spares(draws: Float[np.ndarray, "draw column"], part: Part) -> np.ndarray:
+    """Where likely changes are exact sums of each other, the same draws with one of them at 0.
+
+    A common factor is the sum of its parts, and the slab would rather share a huge change out.
+    """
+    gram = np.asarray(part.problem.gram)
+    while True:
+        likely = np.flatnonzero(((draws != 0).mean(axis=0) > 0.5) & part.constraints.physical)
+        if len(likely) < 3:
+            return draws
+        norms = np.sqrt(np.diag(gram)[likely])
+        sizes, ways = np.linalg.eigh(gram[np.ix_(likely, likely)] / np.outer(norms, norms))
+        inside = np.abs(ways[:, 0]) > _PART_OF
+        columns, way = likely[inside], ways[inside, 0] / norms[inside]
+        rows = np.flatnonzero((draws[:, columns] != 0).all(axis=1))
+        fixed = part.constraints.forced[columns].any() or part.constraints.sign[columns].any()
+        if sizes[0] > _EXACT or fixed or not len(rows):
+            return draws
+        own = draws[np.ix_(rows, columns)]
+        left = own.mean(axis=0) - np.outer(own.mean(axis=0) / way, way)
+        spare = int(np.argmin(np.abs(left) @ norms[inside]))
+        own -= np.outer(own[:, spare] / way[spare], way)
+        own[:, spare], draws = 0.0, draws.copy()
+        draws[np.ix_(rows, columns)] = own
 
 
 def _values(draws: Float[np.ndarray, "draw column"], part: Part) -> Float[np.ndarray, " column"]:

@@ -16,6 +16,7 @@ from .._model import units_of
 from .._terms import show_sum
 from . import parts_printout, summaries
 from .assessment import Assessment
+from .elements import kind_of, listed_elements
 from .findings import Findings
 from .meaning import Move, label, number, parameters, plus_minus, statements, unit_of, verdict
 from .surroundings import flaw_lines, listed_loads, load_lines
@@ -46,11 +47,14 @@ def term_rows(found: Findings) -> list[tuple[str, ...]]:
     pairs = zip(found.terms, summaries.estimates(found), strict=True)
     for term, each in sorted(pairs, key=lambda pair: (not pair[1].selected, -pair[1].pip)):
         if each.selected or each.pip >= _WORTH_SHOWING:
-            name = label(found.nominal, term) + ("" if each.selected else " (not selected)")
+            name = label(found.given, term) + ("" if each.selected else " (not selected)")
             interval = f"{number(each.lower, 5)} to {number(each.upper, 5)}"
             size = plus_minus(each.mean, each.sd, unit_of(found.nominal, term))
             rows.append((name, f"{each.pip:.2f}", size, interval))
+    stated = {u.name for term in found.terms if kind_of(term) for u in term.unknowns}
     for name, own in summaries.selected_unknowns(found).items():
+        if name in stated:
+            continue
         interval = f"{number(own['lower'])} to {number(own['upper'])}"
         rows.append((f"{name} (inside a term)", "", plus_minus(own["mean"], own["sd"]), interval))
     return rows
@@ -74,14 +78,15 @@ def notes(found: Findings) -> list[str]:
     lines = []
     absent = [k for k in np.flatnonzero(~found.selected) if np.isfinite(found.summary[0, k])]
     bounds = [
-        f"{label(found.nominal, found.terms[k])} {number(np.abs(found.summary[2:, k]).max(), 2)}"
+        f"{label(found.given, found.terms[k])} {number(np.abs(found.summary[2:, k]).max(), 2)}"
         f" {unit_of(found.nominal, found.terms[k])}".rstrip()
         for k in sorted(absent, key=lambda k: found.terms[k].cost)[:_BOUNDS_SHOWN]
     ]
     if bounds:
         lines.append(f"Not found; at 95%, a coefficient is no larger than: {'; '.join(bounds)}")
+    loaded = {name: size for name, size in found.diffusion.items() if name not in found.added}
     levels = {
-        "Unmeasured force (sigma)": found.diffusion if any(found.diffusion.values()) else {},
+        "Unmeasured force (sigma)": loaded if any(loaded.values()) else {},
         "Sensor noise": found.sensor_noise,
         f"Sensor {OFFSET}": found.flaws_by_kind[OFFSET] if not found.measurement else {},
         "Input noise": found.input_noise,
@@ -197,14 +202,14 @@ def _diffusion_matrix(found: Findings, digits: int | None = None) -> dict[str, d
 def as_dict(found: Findings) -> dict[str, Any]:
     ranked = sorted(summaries.estimates(found), key=lambda each: (not each.selected, -each.pip))
     equations, updated = {}, summaries.equations(found)
-    units, shapes = units_of(found.nominal), {term.name: term.expression for term in found.terms}
+    units, named = units_of(found.nominal), {term.name: term for term in found.terms}
     for name, added in summaries.perturbation(found, found.coefficients).items():
         terms = []
         for each in ranked:
             if (load := each.equations.get(name)) is not None and math.isfinite(each.mean):
                 row = {key: value for key, value in vars(each).items() if key != "equations"}
                 row["lower"], row["upper"] = sorted((load * each.lower, load * each.upper))
-                if unit := units.coefficient(shapes[each.term], name):
+                if unit := unit_of(found.nominal, named[each.term], name):
                     row["unit"] = unit
                 terms.append(row | {"mean": load * each.mean, "sd": abs(load) * each.sd})
         equations[name] = {"perturbation": added, "equation": updated[name], "terms": terms}
@@ -224,6 +229,7 @@ def as_dict(found: Findings) -> dict[str, Any]:
         "sensor_noise": dict(found.sensor_noise),
         "warnings": [vars(caveat).copy() for caveat in found.caveats],
         "parameters": parameters(found),
+        "elements": listed_elements(found),
         **parts_printout.as_dict(found.assessment),
         "as_built": {name: dict(move) for name, move in (found.as_built or {}).items()},
         "measurement": [fault.to_dict() for fault in found.measurement],

@@ -1,19 +1,20 @@
 """A twin's stored form: each key by name, and one migration per version."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .._candidates import Flaw, Term, Unknown
+from .._candidates import Flaw, Parameter, Term, Unknown
 from .._candidates.diffusion import DiffusionTerm
 from .._errors import Caveat
-from .._model import Model, physics_of, tables_of
+from .._model import Model, physics_of, tables_of, variation
 from .._pace.posterior import Course
 from .._storage import Format, check_shapes
 from .._surroundings import Colour, Fault, Load, white_loads
-from .._terms import show
+from .._terms import show, symbol
 from .assessment import Assessment
 from .findings import Findings
 from .spectrum import Spectrum
@@ -23,7 +24,7 @@ from .verdict import VERDICTS, verdict_by_chance
 _PLAIN = (
     *("method", "changed", "diffusion", "sensor_noise", "input_noise"),
     *("input_shape", "longest_step", "sample_step", "sample_count", "ranges", "points", "fit"),
-    *("verdict", "advice", "feedback", "as_built"),
+    *("verdict", "advice", "feedback", "as_built", "sticking"),
 )
 _ARRAYS = {
     "selected": "term",
@@ -87,7 +88,12 @@ def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-TWIN = Format("twin", migrations=(_from_version_1, _from_version_2))
+def _from_version_3(content: dict[str, Any]) -> dict[str, Any]:
+    """Terms may be parameters or elements, which may have states, and friction may stick."""
+    return {**content, "numbers": [], "loops": {}, "added": [], "sticking": False}
+
+
+TWIN = Format("twin", migrations=(_from_version_1, _from_version_2, _from_version_3))
 
 
 def packed(found: Findings) -> dict[str, Any]:
@@ -97,6 +103,13 @@ def packed(found: Findings) -> dict[str, Any]:
             {n: show(row.expression) if n == "expression" else getattr(row, n) for n in names}
             for row in getattr(found, key)
         ]
+    content["numbers"] = [k for k, term in enumerate(found.terms) if isinstance(term, Parameter)]
+    content["loops"] = {
+        t.name: [u.name for u in t.unknowns]
+        for t in found.terms
+        if t.name in found.added and t.unknowns
+    }
+    content["added"] = list(found.added)
     content["courses"] = {name: course.packed() for name, course in found.courses.items()}
     content["assessment"] = found.assessment and found.assessment.packed()
     content["colour"] = {key: getattr(found.colour, key) for key in _COLOUR}
@@ -113,7 +126,21 @@ def unpacked_courses(nominal: Model, content: Mapping[str, Any]) -> dict[str, Co
 
 def unpacked_terms(nominal: Model, content: Mapping[str, Any]) -> tuple[Term, ...]:
     unknowns = _table(nominal, content, "unknowns", Unknown)
-    return tuple(term.holding(unknowns) for term in _table(nominal, content, "terms", Term))
+    numbers, loops, terms = content["numbers"], content["loops"], []
+    rows = [
+        row | {"expression": "1"} if k in numbers else row for k, row in enumerate(content["terms"])
+    ]
+    for k, term in enumerate(_table(nominal, {**content, "terms": rows}, "terms", Term)):
+        if k in numbers:
+            name = content["terms"][k]["expression"]
+            variation.nominal_value(physics_of(nominal), name)  # raises for one that it lacks
+            terms.append(Parameter(**vars(term) | {"expression": symbol(name)}))
+        elif term.name in loops:
+            own = tuple(each for each in unknowns if each.name in loops[term.name])
+            terms.append(dataclasses.replace(term, unknowns=own))
+        else:
+            terms.append(term.holding(unknowns))
+    return tuple(terms)
 
 
 def _table(nominal: Model, content: Mapping[str, Any], key: str, kind: Any) -> tuple[Any, ...]:
@@ -143,6 +170,7 @@ def unpacked(content: Mapping[str, Any]) -> Findings:
         assessment=content["assessment"] and Assessment.unpacked(content["assessment"]),
         colour=Colour(**{key: content["colour"][key] for key in _COLOUR}),
         spectra={name: Spectrum.unpacked(each) for name, each in content["spectra"].items()},
+        added=tuple(content["added"]),
         courses=unpacked_courses(nominal, content["courses"]),
         **{key: content[key] for key in (*_PLAIN, *_ARRAYS)},
     )
@@ -156,6 +184,8 @@ def _check(found: Findings) -> None:
     sizes |= {"diffusion": len(found.diffusion_terms), "equation": len(found.nominal.equations)}
     check_shapes(found, _ARRAYS, sizes)
     check_shapes(found.colour, _COLOUR, sizes)
+    if not set(found.added) <= set(found.nominal.equations):
+        raise ValueError("an element has a state that the model lacks")
     if found.verdict not in VERDICTS:
         raise ValueError("the verdict is not one of the four")
     if {name for term in found.terms for name in term.equations} - set(found.nominal.equations):

@@ -10,10 +10,11 @@ import numpy as np
 import sympy
 from jaxtyping import Float
 
-from .._candidates import unknowns_of
+from .._candidates import Parameter, unknowns_of
 from .._covariance import covariance_root
 from .._errors import Caveat
-from .._terms import show_sum, symbol
+from .._model import layout_of, physics_of, variation
+from .._terms import parse, show, show_sum, symbol
 from .findings import Z95, Findings
 
 
@@ -66,22 +67,41 @@ def selected_unknowns(found: Findings) -> dict[str, dict[str, float]]:
     return table
 
 
+def _numbers(found: Findings) -> dict[Any, Any]:
+    return {symbol(name): sympy.Float(value) for name, value in found.inner.items()}
+
+
 def perturbation(
     found: Findings, coefficients: Float[np.ndarray, " term"], digits: int | None = None
 ) -> dict[str, str]:
-    rounded = {name: float(f"{value:.{digits or 17}g}") for name, value in found.inner.items()}
-    values = {symbol(name): sympy.Float(value) for name, value in rounded.items()}
+    values = {name: _rounded(value, digits) for name, value in _numbers(found).items()}
     parts: dict[str, list[tuple[float, Any]]] = {name: [] for name in found.nominal.equations}
-    for k in np.flatnonzero(coefficients):
-        for name, load in found.terms[k].loads:
-            parts[name].append((coefficients[k] * load, found.terms[k].expression.xreplace(values)))
+    pairs = [(found.terms[k], coefficients[k]) for k in np.flatnonzero(coefficients)]
+    changes = {term.name: float(size) for term, size in pairs if isinstance(term, Parameter)}
+    for name, own in variation.added(physics_of(found.nominal), changes).items() if changes else ():
+        sizes: dict[Any, float] = {}
+        for factor, shape in own:
+            shape = _rounded(shape, digits)
+            sizes[shape] = sizes.get(shape, 0.0) + float(factor)
+        parts[name] += [(size, shape) for shape, size in sizes.items() if size]
+    for term, size in pairs:
+        for name, load in () if isinstance(term, Parameter) else term.loads:
+            parts[name].append((size * load, term.expression.xreplace(values)))
     return {name: show_sum(own, digits) for name, own in parts.items()}
+
+
+def _rounded(expression: Any, digits: int | None) -> Any:
+    numbers = expression.atoms(sympy.Float) if digits else ()
+    return expression.xreplace({n: sympy.Float(float(f"{float(n):.{digits}g}")) for n in numbers})
 
 
 def equations(found: Findings, digits: int | None = None) -> dict[str, str]:
     updated = {}
     for name, added in perturbation(found, found.coefficients, digits).items():
         left, right = (side.strip() for side in found.nominal.equations[name].split("="))
+        if name in found.added:
+            law = parse(right, {*layout_of(found.nominal).variables, *found.inner}, name, "")
+            right = show(_rounded(law.xreplace(_numbers(found)), digits))
         if right == "0" or added == "0":
             right = added if right == "0" else right
         else:

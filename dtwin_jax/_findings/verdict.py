@@ -7,15 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._free_runs import ASTRAY, FOLLOWS, clearly_worse
 from .._terms import affine_form
 from .findings import Z95, Findings
 from .meaning import nominal_size
 
 VERDICTS = ("unchanged", "changed", "undecided", "unexplained")
 _SURE, _UNLIKELY = 0.95, 0.25  # probabilities of a change
-# Free-run errors. A right model whose phase has strayed is 1.4 off, and in the wrong well 2. Only
-# below 0.7 does a run follow the record, so that a worse one means a worse model.
-_ASTRAY, _FOLLOWS = 2.5, 0.7
 _BLURRED = 0.5  # a record that would miss such a change in every number says nothing
 _SEEN = 25.0  # squared deviations of the noise, in all
 _MOST_NUMBERS = 12  # that are tried for it
@@ -74,18 +72,13 @@ def verdict_of(found: Findings, evidence: Evidence) -> tuple[str, str]:
     return verdict, advice
 
 
-def clearly_worse(error: float, other: float) -> bool:
-    """Of two free runs."""
-    return error > 1.25 * other + 0.05
-
-
 def _runs_worse(twin: float, evidence: Evidence) -> bool:
     nominal = evidence.nominal_error
     if math.isnan(nominal):
         return False
-    if nominal < _FOLLOWS and not evidence.wanders:
+    if nominal < FOLLOWS and not evidence.wanders:
         return clearly_worse(twin, nominal)
-    return twin > max(_ASTRAY, nominal)
+    return twin > max(ASTRAY, nominal)
 
 
 def _motion_seen(found: Findings) -> float:

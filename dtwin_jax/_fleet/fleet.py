@@ -12,11 +12,12 @@ from .._errors import Caveat, InputError
 from .._findings import schema
 from .._findings.meaning import number, plus_minus
 from .._findings.printout import warning_lines
-from .._model import Model, physics_of, tables_of
+from .._model import Model, physics_of, tables_of, variation
 from .._pace.posterior import Course, packed_term, unpacked_term
 from .._service.ledger import read_any
 from .._service.timeline import check_model
 from .._storage import Format, write_archive
+from .._terms import symbol
 
 FLEET = Format("fleet", migrations=())
 
@@ -108,8 +109,13 @@ class Fleet:
 
 def unpacked(content: Mapping[str, Any]) -> Fleet:
     nominal, scatters = Model(content["nominal"]), []
+
+    def parse(text: str) -> Any:
+        physics = physics_of(nominal)
+        return symbol(text) if variation.is_number(physics, text) else physics.parse(text, "A term")
+
     for row in content["scatters"]:
-        term = unpacked_term(row["term"], lambda text: physics_of(nominal).parse(text, "A term"))
+        term = unpacked_term(row["term"], parse)
         scatters.append(scatter := Scatter(**row | {"term": term}))
         if not (0 < scatter.share < 1 and scatter.sd > 0 and np.isfinite(scatter[-2:]).all()):
             raise ValueError("a term's scatter is out of range")

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .._candidates import Term
+from .._candidates import Parameter, Term
 from .._errors import Caveat
 from .._findings import Findings
 from .._findings.meaning import label
@@ -14,7 +14,7 @@ from .._forecast.laws import constant_law
 from .._pace.growth import Growth
 from .._pace.posterior import Course
 from .._precision import double_precision
-from .._service.coefficients import appeared, key_of, parameter_terms, size_in
+from .._service.coefficients import appeared, key_of, parameter_terms, parameter_values, size_in
 from .._service.courses import growth_of, plain_pace
 from .._service.timeline import Timeline
 from .course import learned_course
@@ -92,7 +92,11 @@ def _common_law(found: Sequence[Findings], damages: Sequence[Damage]) -> dict[Te
     for each in found:
         for term, size in zip(each.terms, each.coefficients, strict=True):
             if size and term.equations == (state,) and not term.unknowns:
-                sizes.setdefault(Term(term.expression, term.loads), []).append(size)
+                # A parameter's own force differs between machines, so it is the first one's.
+                plain = Term(term.expression, term.loads)
+                if isinstance(term, Parameter) and term in found[0].terms:
+                    plain = Term(found[0].load(term, state), term.loads)
+                sizes.setdefault(plain, []).append(size)
     law = {t: float(np.median(each)) for t, each in sizes.items() if len(each) > len(found) / 2}
     loaded = any(v.name != state for term in law for v in term.expression.free_symbols)
     laws = [law] * loaded + [{}] + [constant_law(damages[0])] * bool(damages[0].force.is_zero)
@@ -133,5 +137,5 @@ def _scatter(
     for name, (other, slope) in parameter_terms(found).items():
         if other.identity == term.identity:
             scale = slope * size_in(term, equation) / size_in(other, equation)
-            return Scatter(term, *learned, name, found.nominal.parameters[name], scale)
-    return Scatter(term, *learned, f"[{label(found.nominal, term)}]", 0.0, 1.0)
+            return Scatter(term, *learned, name, parameter_values(found)[name], scale)
+    return Scatter(term, *learned, f"[{label(found.given, term)}]", 0.0, 1.0)

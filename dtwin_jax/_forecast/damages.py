@@ -1,6 +1,7 @@
 """The damages in a twin's record, and what a law would have added to each between readings."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,7 @@ class Damage:
     force: Any  # the nominal one
     mass: Any
     points: Mapping[str, Float[np.ndarray, "step 3"]]  # at the start, middle and end of each step
+    load: Callable[[Term], Any]  # what a term adds per unit of its coefficient
     shift: float  # from the twin's origin of the state to the one used here
 
     def added(
@@ -35,9 +37,6 @@ class Damage:
         values = {name: draws[:, None, None] for name, draws in (unknowns or {}).items()}
         rate = evaluate(force / self.mass, {**self.points, **values})
         return (rate + 0 * self.points["t"]) @ _SIMPSON * np.diff(self.growth.time)
-
-    def load(self, term: Term) -> Any:
-        return dict(term.loads)[self.state] * term.expression
 
     def pace(self, law: Mapping[Term, float]) -> Float[np.ndarray, " stage"]:
         """Against the nominal law with these terms added."""
@@ -82,7 +81,13 @@ def damages_of(found: Findings, future: bool = False) -> dict[str, Damage]:
         if growth:
             within = _within_steps(found, points | {state: growth.path})
             damages[state] = Damage(
-                state, growth, physics.forces[row], masses[row], within, offset - kept
+                state,
+                growth,
+                physics.forces[row],
+                masses[row],
+                within,
+                functools.partial(found.load, equation=state),
+                offset - kept,
             )
     return damages
 
@@ -113,9 +118,7 @@ def _expected_rates(found: Findings, row: int, points: Mapping[str, np.ndarray])
     physics, state = physics_of(found.nominal), list(found.nominal.equations)[row]
     course, force = found.courses.get(state), physics.forces[row]
     law = course.law if course else dict(zip(found.terms, found.coefficients, strict=True))
-    force += sum(
-        size * dict(t.loads).get(state, 0) * t.expression for t, size in law.items() if size
-    )
+    force += sum(size * found.load(t, state) for t, size in law.items() if size)
     values = {**points, **found.inner}
     pace = np.interp(points[state], course.grid.nodes, course.curves.mean(axis=0)) if course else 0
     return evaluate(force / physics.mass[row][row], values) * np.exp(pace) + 0 * points["t"]

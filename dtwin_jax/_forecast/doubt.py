@@ -99,6 +99,7 @@ class Doubt:
             [found.terms[k] for k in terms],
             found.unknowns,
             diffusion=[found.diffusion_terms[k] for k in noises],
+            hold=found.sticking * found.longest_step * self.stepper(solver).reach,
         )
         states = found.nominal.states
         return Simulator(system, self.stepper(solver)), Draw(

@@ -8,6 +8,7 @@ import dataclasses
 
 import numpy as np
 
+from .._candidates import Parameter
 from .._findings import Findings
 from .._subsets import projected
 
@@ -23,7 +24,8 @@ def with_hidden_changes(found: Findings, rng: np.random.Generator) -> Findings:
         return found
     held = np.flatnonzero(found.selected)
     gram, moment, adjustment = projected(found.gram, found.moment, held)
-    cost, precision = np.array([term.cost for term in found.terms]), np.diag(gram)
+    cost, precision = np.array([term.cost for term in found.terms], float), np.diag(gram)
+    cost[[isinstance(term, Parameter) for term in found.terms]] = np.inf  # terms can stand for one
     (columns,) = np.nonzero((cost <= _PLAUSIBLE_COST) & (precision > 1e-6 * np.diag(found.gram)))
     if not columns.size:
         return found

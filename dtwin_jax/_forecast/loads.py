@@ -8,6 +8,7 @@ import sympy
 from jaxtyping import Float
 from scipy.linalg import solve_continuous_lyapunov
 
+from .._candidates import Parameter
 from .._findings import Findings
 from .._kalman.arrays import Belief
 from .._terms import evaluate
@@ -70,7 +71,7 @@ def equivalent_force(found: Findings) -> Float[np.ndarray, " equation"]:
     equations, duration = list(found.nominal.equations), found.duration
     points, total = found.points | found.inner, np.full(len(equations), np.inf)
     for term, information in zip(found.terms, np.diag(found.gram), strict=True):
-        if information > 0 and len(term.loads) == 1:
+        if information > 0 and len(term.loads) == 1 and not isinstance(term, Parameter):
             ((name, weight),) = term.loads
             energy = duration * np.mean((weight * evaluate(term.expression, points)) ** 2)
             row = equations.index(name)

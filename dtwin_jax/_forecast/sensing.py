@@ -71,8 +71,9 @@ class Sensing:
         weights = [found.diffusion[term.first] ** 2 * (term.expression == 1) for term in terms]
         table = np.reshape(weights, (len(model.equations), -1))
         candidates = [*found.terms, *self.flaws, *self.loose]
+        hold = found.longest_step * found.sticking
         return StateSpace(
-            System.of(model, candidates, found.unknowns, self.sensors, terms),
+            System.of(model, candidates, found.unknowns, self.sensors, terms, hold),
             np.concatenate([found.coefficients, [*self.flaws.values()], np.zeros(len(self.loose))]),
             found.unknown_values,
             Noise(variances, 0 * input_error, input_error, np.zeros(len(table)), table),

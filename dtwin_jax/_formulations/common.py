@@ -16,6 +16,7 @@ from .._sampler import Preferences
 from .._subsets import Constraints
 from .._surroundings import Surroundings
 from .._system import DiffusionTerm
+from .task import Task
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Formulated:
     likelihood: Any = None  # from the columns' values to the exact likelihood of that model
     # From the draws and the values of `others`.
     surroundings: Callable[[np.ndarray, np.ndarray], Surroundings] | None = None
+    task: Task | None = None  # where the formulation has added elements to the one it was given
+    unknown_draws: Callable[[np.ndarray], np.ndarray] | None = None  # from draws of the columns
     wanders: bool = False  # it never forgets an unmeasured force, so a free run strays anyway
     one_frequency: bool = False  # so a gain and a delay would fit as well as any linear change
 

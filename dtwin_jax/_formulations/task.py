@@ -4,20 +4,21 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._candidates import KINDS, Candidate, Flaw, Term, Unknown, unknowns_of
+from .._candidates import KINDS, Candidate, Flaw, Term, Unknown, parameters, unknowns_of
 from .._errors import InputError, check_keys, one_of, whole_number
 from .._inputs import SHAPES
-from .._library import Library, library_of, terms_of
+from .._library import Library, barred_by, library_of, terms_of
 from .._measurement import Declared
 from .._model import Layout, Model, Physics, checked_model, layout_of, physics_of, tables_of
 from .._observations import Observations, Source, observe, prepared, sources_of
 
 FEWEST_SAMPLES = 20
+_WIDENED_UP_TO = 4  # states; a bound on time, as the cubics of four are 35 in each equation
 SETTINGS = ("sensor_noise", "input_noise", "diffusion", "input_shape", "substeps")
 
 
@@ -36,6 +37,21 @@ class Task:
     input_shape: str | None
     substeps: int | None
     progress: Callable[[str], None]
+    # None where only the library's terms are offered; else the numbers and elements that are not.
+    barred: frozenset[str] | None = None
+    # What the filter has added, and where it starts from.
+    added: tuple[str, ...] = ()  # the states of elements, which come last
+    sticking: bool = False
+    plain: bool = False  # only the model's own numbers may change
+    start: Mapping[Term, float] = field(default_factory=dict)
+    inner: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def searching(self) -> bool:
+        return self.barred is not None
+
+    def seeks(self, name: str) -> bool:
+        return self.barred is not None and name not in self.barred
 
     @property
     def candidates(self) -> list[Candidate]:
@@ -71,7 +87,8 @@ def task_of(
         raise InputError("The list of records is empty. Give at least one.")
     observations = observe(nominal, [prepared(nominal, source, rate) for source in sources])
     _check_enough(observations)
-    terms = terms_of(library_of(nominal) if library is None else library, nominal)
+    library = library_of(nominal) if library is None else library
+    terms = terms_of(library, nominal)
     offered = [*terms, *(c for kind in KINDS for c in kind(physics_of(nominal), observations))]
     channels = {n: observations.labels.get(n, n) for n in (*observations.sensors, *nominal.inputs)}
     declared = Declared.of(tables_of(nominal), channels)
@@ -89,7 +106,26 @@ def task_of(
         None if shape is None else one_of(shape, SHAPES, "input_shape"),
         None if substeps is None else whole_number(substeps, "substeps", 1, 1000),
         progress,
+        barred_by(library),
     )
+
+
+def with_parameters(task: Task) -> Task:
+    """With the numbers that no term stands for. Only the filter can fit them."""
+    numbers = parameters.offered(task.physics, task.terms) if task.searching else ()
+    return replace(task, terms=[*task.terms, *(each for each in numbers if task.seeks(each.name))])
+
+
+def widened(task: Task) -> Task | None:
+    """With all cubics, sines and products with absolute values; None if that is not to be tried."""
+    model = task.model
+    if not task.searching or len(model.states) > _WIDENED_UP_TO or task.physics.modal:
+        return None
+    families = (Library.family(model, name) for name in ("trigonometric", "absolute", "sign"))
+    known = {term.identity for term in task.terms}
+    more = terms_of(sum(families, Library.polynomial(model, 3)), model)
+    more = [term for term in more if term.identity not in known and task.seeks(term.name)]
+    return replace(task, terms=[*task.terms, *more]) if more else None
 
 
 def _check_enough(observations: Observations) -> None:

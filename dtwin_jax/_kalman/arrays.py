@@ -30,6 +30,7 @@ class Slopes(NamedTuple):
     values: Float[np.ndarray, "sample sensor column"]
     inputs: Float[np.ndarray, "sample input column"]
     force: Float[np.ndarray, "sample equation column"] | None
+    moments: tuple[np.ndarray, ...] | None = None  # in the place of `force`; see `step_moments`
 
 
 class Corrected(Protocol):
@@ -104,3 +105,4 @@ class Linearisation(NamedTuple):
     observation_shrink: Float[Any, "sample sensor input"]  # per unit of input noise variance
     transition_shrink: Float[Any, "sample state input"]
     misfit: Float[Any, " sample"]  # minus the log-likelihood
+    blur: Float[Any, "sample sensor"]  # variance beyond the sensor's, where it has missed a jump

@@ -28,6 +28,7 @@ from .arrays import Belief, Block, Linearisation, Noise, StateSpace
 # Numbers in a processor's cache. A gradient keeps a covariance for each sample and sensor, and
 # beyond this it is faster to compute them again.
 _CACHED = 10**6
+_OUTLYING = 3.0  # deviations
 
 
 def _variances(noise: Noise, row: Block, features: Array) -> Array:
@@ -153,7 +154,13 @@ def _track_step(model: _Step, belief: Belief) -> tuple[Belief, Linearisation]:
     observation, expected = jax.jacfwd(measure, has_aux=True)(prior.mean)
     innovation = row.values - expected
     centred = Belief(jnp.zeros((model.joint_size, 1)), prior.covariance)
-    shift, _, misfit = _update(centred, observation, innovation[:, None], noise.sensor, row.seen)
+    blur = jnp.zeros(len(innovation))
+    if system.contacts and system.feedthrough:
+        # An acceleration jumps as friction turns, and no filter knows that time to a sample.
+        usual = (observation @ prior.covariance * observation).sum(axis=1) + noise.sensor
+        blur = jnp.where(row.seen, jnp.maximum((innovation / _OUTLYING) ** 2 - usual, 0.0), 0.0)
+    spread = noise.sensor + blur
+    shift, _, misfit = _update(centred, observation, innovation[:, None], spread, row.seen)
 
     def drive(fraction: Array, point: Array, by_input: Array) -> Array:
         by_force = system.placement @ system.mobility(point)
@@ -173,7 +180,7 @@ def _track_step(model: _Step, belief: Belief) -> tuple[Belief, Linearisation]:
         direct = -observation[:, size : size + inputs] * row.whitened[:1]
     sensed = shift.mean[:, 0], innovation, observation
     return Belief(state, covariance), Linearisation(
-        belief.mean, features, *sensed, transition, disturbance, direct, shrink, misfit
+        belief.mean, features, *sensed, transition, disturbance, direct, shrink, misfit, blur
     )
 
 
@@ -194,7 +201,9 @@ def _frozen_step(
     """The filter for deviations from the path. Column 0 is the data; the rest are parameters."""
     variances = _variances(noise, row, path.features)
     prior = _joined(belief, variances, len(path.correction))
-    updated, white, misfit = _update(prior, path.observation, targets, noise.sensor, row.seen)
+    updated, white, misfit = _update(
+        prior, path.observation, targets, noise.sensor + path.blur, row.seen
+    )
     joint, covariance = _predict(updated.covariance, path.transition, path.disturbance, variances)
     offset = updated.mean - jnp.outer(path.correction, np.eye(targets.shape[1])[0])
     return Belief(joint @ offset + drive, covariance), white, misfit
@@ -252,8 +261,11 @@ def _sensitivities(
     terms = plain.terms.only(usable)
     loads = (plain.loads * usable[None])[:, terms.order]
 
+    def forces(point: Array, force: Any) -> Array:
+        return loads * terms(point)[None] + system.by_parameters(point, force)
+
     def drive(_: Array, point: Array, slopes: Array) -> Array:
-        by_term = plain.placement @ plain.mobility(point) @ loads * terms(point)[None]
+        by_term = plain.placement @ system.compliance(point) @ forces(point, 0.0)
         return jnp.concatenate([by_term, slopes[:, inputs:]], axis=1)
 
     felt = jnp.zeros(model.joint_size - size)
@@ -266,7 +278,7 @@ def _sensitivities(
     point, force = model.point(0.0, path.predicted, felt)
     by_term = jnp.zeros((len(path.innovation), len(usable)))
     if system.feedthrough:
-        by_term = path.observation[:, -len(force) :] @ loads * terms(point)[None]
+        by_term = path.observation[:, -len(force) :] @ forces(point, force)
     by_flaw = plain.readings * plain.flaws.in_order(system.sensed(point, force))[None]
     by_unknown = jax.jacfwd(system.measure)(point, force)[:, len(point) - unknowns :]
     # The unmeasured force is known only through the sensors, so a gain shrinks it in proportion.

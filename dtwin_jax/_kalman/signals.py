@@ -20,7 +20,7 @@ def whitened_rows(
     width = _FEWEST_COLUMNS * 2 ** max(int(np.ceil(np.log2(count / _FEWEST_COLUMNS))), 0)
     belief = Belief(np.zeros((size, width)), fitted.starts.covariance[segment])
     mean_inputs = slopes.inputs if held else _step_means(slopes.inputs)
-    forces = None if slopes.force is None else _legendre(slopes.force)
+    forces = slopes.moments if slopes.force is None else step_moments(slopes.force)
     first = 0
     for block, path in zip(fitted.blocks[segment], fitted.paths[segment], strict=True):
         rows = slice(first, min(first + len(block.time), len(slopes.values)))
@@ -87,7 +87,7 @@ def _step_means(samples: np.ndarray) -> np.ndarray:
     return (13 * (wide[1:-2] + wide[2:-1]) - wide[:-3] - wide[3:]) / 24
 
 
-def _legendre(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def step_moments(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Over each step: the first value, the mean, and the weight of a ramp of unit variance."""
     rise = np.diff(samples, axis=0, append=samples[-1:])
     return samples, _step_means(samples), rise / np.sqrt(12)

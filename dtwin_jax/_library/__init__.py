@@ -1,4 +1,4 @@
 """Libraries of candidate terms."""
 
-from .library import Library, terms_of
+from .library import Library, barred_by, terms_of
 from .table import library_of

@@ -8,7 +8,9 @@ import sympy
 from sympy import Abs, cos, exp, sign, sin
 
 from .._candidates import Term
+from .._candidates.parameters import parameter_terms
 from .._model import Model, layout_of, physics_of
+from .._model.variation import linear_slopes, masses_of
 from .._terms import affine_form, canonical, primed, symbol
 
 _ONE = sympy.S.One
@@ -59,26 +61,24 @@ def element(stretch: Any, rate: Any) -> list[tuple[Any, float, str]]:
     ]
 
 
-def _slopes(force: Any) -> dict[str, float]:
-    """The linear part of a force, by variable."""
-    slopes: dict[str, float] = {}
-    for part in sympy.Add.make_args(force):
-        for name, weight in affine_form(part) or ():
-            slopes[name] = slopes.get(name, 0.0) + weight
-    return slopes
-
-
-def _mechanical(model: Model) -> list[str]:
-    return [name for name, order in layout_of(model).orders.items() if order == 2]
+def _stretches(model: Model) -> dict[Any, Any]:
+    """For a spring that is written with its length, as k*(x - L): x - L, by x."""
+    found = {}
+    for term in parameter_terms(physics_of(model)):
+        length, moving = term.expression.as_coeff_Add()
+        if length and affine_form(moving):
+            found |= {moving: term.expression, -moving: -term.expression}
+    return found
 
 
 def elements(model: Model) -> Iterator[Term]:
     """Elements from each mass to the ground, and along each link of the nominal model."""
-    masses = _mechanical(model)
+    masses = masses_of(physics_of(model))
     forces = dict(zip(model.equations, physics_of(model).forces, strict=True))
-    slopes = {name: _slopes(forces[name]) for name in masses}
+    slopes = {name: linear_slopes(forces[name]) for name in masses}
+    written = _stretches(model)
     for name in masses:
-        x, v = symbol(name), symbol(primed(name, 1))
+        x, v = written.get(symbol(name), symbol(name)), symbol(primed(name, 1))
         grounded = len(masses) == 1 or any(
             abs(sum(slopes[name].get(primed(other, order), 0.0) for other in masses))
             > 1e-9 * abs(slopes[name].get(primed(name, order), 0.0))
@@ -102,6 +102,7 @@ def elements(model: Model) -> Iterator[Term]:
             here, there = (slopes[one].get(primed(other, order), 0.0) for one, other in pair)
             reaction = -there / here if here and there else reaction
         stretch = symbol(first) - symbol(second)
+        stretch = written.get(stretch, stretch)
         rate = symbol(primed(first, 1)) - symbol(primed(second, 1))
         loads = ((first, 1.0), (second, reaction))
         for expression, cost, meaning in element(stretch, rate):
@@ -111,7 +112,7 @@ def elements(model: Model) -> Iterator[Term]:
 
 def nominal_terms(model: Model) -> Iterator[Term]:
     """The summands of the nominal equations, whose coefficients may have moved."""
-    masses, owner = _mechanical(model), layout_of(model).coordinate_of
+    masses, owner = masses_of(physics_of(model)), layout_of(model).coordinate_of
     for name, force in zip(model.equations, physics_of(model).forces, strict=True):
         for part in sympy.Add.make_args(force):
             if part.is_zero:
@@ -144,7 +145,7 @@ def _first_order_terms(x: Any, coupled: Sequence[Any], force: Any) -> list[tuple
 
 def general_terms(model: Model) -> Iterator[Term]:
     """What the default library holds besides elements and nominal terms."""
-    masses, owner = _mechanical(model), layout_of(model).coordinate_of
+    masses, owner = masses_of(physics_of(model)), layout_of(model).coordinate_of
     inputs = [symbol(name) for name in model.inputs]
     for name, force in zip(model.equations, physics_of(model).forces, strict=True):
         near = {owner.get(variable.name, variable.name) for variable in force.free_symbols} | {name}

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._candidates import Term, Unknown, unknowns_of
+from .._candidates.elements import KINDS
+from .._candidates.parameters import offered, parameter_terms, term_of
 from .._errors import InputError, suggest, whole_number
 from .._model import Model, layout_of, physics_of
 from .._terms import canonical, evaluated, is_name, symbol
@@ -26,6 +28,8 @@ class Library:
         self, model: Model, terms: Iterable[Term], unknowns: Iterable[Unknown] = ()
     ) -> None:
         self._model = model
+        # None where only its terms are offered; else the numbers and elements that are not.
+        self._barred: frozenset[str] | None = None
         unique: dict[Any, Term] = {}
         for term in terms:
             first = unique.setdefault(term.identity, term)
@@ -45,11 +49,21 @@ class Library:
 
     @classmethod
     def default(cls, model: Model) -> "Library":
-        """Elements, the nominal model's own terms, and low-order general terms."""
-        if (modal := physics_of(model).modal) and modal.sites and modal.structure.order == 2:
-            return cls(model, point_terms(model, modal))
+        """Elements, the nominal model's own terms, and low-order general terms.
+
+        With it, the filter also seeks the model's other numbers, and elements with inner sizes.
+        """
+        physics = physics_of(model)
+        if (modal := physics.modal) and modal.sites and modal.structure.order == 2:
+            return cls(model, point_terms(model, modal))._barring(frozenset())
         parts = (families.elements, families.nominal_terms, families.general_terms)
-        return cls(model, (term for part in parts for term in part(model)))
+        terms = [*(term for part in parts for term in part(model)), *parameter_terms(physics)]
+        return cls(model, terms)._barring(frozenset())
+
+    def _barring(self, *barred: frozenset[str] | None) -> "Library":
+        if known := [each for each in barred if each is not None]:
+            self._barred = frozenset().union(*known)
+        return self
 
     @classmethod
     def elements(cls, model: Model) -> "Library":
@@ -102,7 +116,8 @@ class Library:
         if not isinstance(other, Library):
             return NotImplemented
         other._check_fits(self._model)
-        return Library(self._model, self._terms + other._terms)
+        whole = Library(self._model, self._terms + other._terms)
+        return whole._barring(self._barred, other._barred)
 
     def __len__(self) -> int:
         return len(self._terms)
@@ -130,13 +145,23 @@ class Library:
         return self._edited(term, equation, lambda t, _: dataclasses.replace(t, forced=True))
 
     def forbid(self, term: str, equation: str | None = None) -> "Library":
-        """Without `term`."""
-        matches, _ = self._matching(term, equation)
+        """Without `term`, which may also name a parameter or a kind of element."""
+        physics = physics_of(self._model)
+        if self._barred is not None and term in (
+            *KINDS,
+            *(p.name for p in offered(physics, self._terms)),
+        ):
+            return Library(self._model, self._terms)._barring(self._barred | {term})
+        if term in physics.parameters and (own := term_of(physics, term)):
+            matches = [each for each in self._terms if each.identity == own.identity]
+        else:
+            matches, _ = self._matching(term, equation)
         if not matches:
             raise InputError(
                 f"Cannot forbid {term!r}: it is not in the library.{suggest(term, self.names)}"
             )
-        return Library(self._model, (t for t in self._terms if t not in matches))
+        barred = None if self._barred is None else self._barred | {each.name for each in matches}
+        return Library(self._model, (t for t in self._terms if t not in matches))._barring(barred)
 
     def with_sign(self, term: str, sign: int, equation: str | None = None) -> "Library":
         """With the coefficient of `term` (added if absent) held positive (1) or negative (-1).
@@ -186,7 +211,7 @@ class Library:
             load = dict(term.loads)[equation or term.equations[0]]
             flip = np.sign(load * canonical(term.expression)[0] * canonical(expression)[0])
             terms[terms.index(term)] = edit(term, int(flip))
-        return Library(self._model, terms, self._unknowns)
+        return Library(self._model, terms, self._unknowns)._barring(self._barred)
 
     def _check_equation(self, name: str) -> None:
         if name not in self._model.equations:
@@ -212,6 +237,11 @@ def terms_of(library: Any, model: Model) -> tuple[Term, ...]:
     if not len(library):
         raise InputError("The library is empty. Give it at least one term.")
     return library._terms
+
+
+def barred_by(library: Library) -> frozenset[str] | None:
+    """The numbers and elements that are not sought beside it; None if none is."""
+    return library._barred
 
 
 def own_terms(

@@ -1,5 +1,6 @@
 """The nominal model, from its text to its expressions."""
 
+from . import variation
 from .columns import Column
 from .layout import Layout
 from .modal import with_parts

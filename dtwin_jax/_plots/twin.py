@@ -1,6 +1,6 @@
 """Figures of one twin."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -71,9 +71,9 @@ def _posterior(found: Findings) -> Figure:
         panel.tick_params(axis="x", labelrotation=20 * (len(shown) > 2))
         panel.tick_params(labelsize=8, labelbottom=row == len(shown) - 1, labelleft=column == 0)
         if row == len(shown) - 1:
-            panel.set_xlabel(label(found.nominal, found.terms[shown[column]]))
+            panel.set_xlabel(label(found.given, found.terms[shown[column]]))
         if column == 0 < row:
-            panel.set_ylabel(label(found.nominal, found.terms[shown[row]]))
+            panel.set_ylabel(label(found.given, found.terms[shown[row]]))
     figure.suptitle("Coefficients, in the draws that hold them", fontsize="medium")
     return figure
 
@@ -86,10 +86,24 @@ def _cuts(
     if len(linked) == 1:
         yield from ((symbol(a) - symbol(b), a) for a, b in zip(own, linked[0], strict=False))
         return
-    selected = [found.terms[k].expression for k in members if found.selected[k]]
+    selected = [found.load(found.terms[k], equations[0]) for k in members if found.selected[k]]
     used = {variable.name for each in selected for variable in each.free_symbols}
-    others = [state for state in found.nominal.states if state in used and state not in own]
+    others = [
+        state
+        for state in found.nominal.states
+        if state in used and state not in (*own, *found.added)
+    ]
     yield from ((symbol(state), state) for state in (own + others)[:3])
+
+
+def _loops(panel: Any, found: Findings, shapes: Mapping[int, Any], values: np.ndarray) -> None:
+    """A force with a memory is no function of the stretch, so it is drawn along the record."""
+    points = found.points | found.inner
+    force = sum(found.coefficients[k] * evaluate(shape, points) for k, shape in shapes.items())
+    style = "-" if len(values) == found.sample_count else "."  # a longer record was thinned
+    panel.plot(
+        values, force, style, color=BLUE, linewidth=0.4, markersize=2, label="along the record"
+    )
 
 
 def _forces(found: Findings) -> Figure:
@@ -103,15 +117,19 @@ def _forces(found: Findings) -> Figure:
     rest = {n: 0.0 if v.min() <= 0 <= v.max() else np.median(v) for n, v in found.points.items()}
     rest |= dict(zip(found.inner, found.unknown_draws.T[..., None], strict=True))
     for place, indices, own, row in zip(places, members, cuts, axes, strict=True):
+        shapes = {k: found.load(found.terms[k], place[0]) for k in indices}
         for (quantity, state), panel in zip(own, row, strict=False):
             values = evaluate(quantity, found.points)
             grid = np.linspace(values.min(), values.max(), 201)
             point = {**rest, state: rest[state] + grid - evaluate(quantity, rest)}
             force = np.zeros((len(found.draws), len(grid)))
             for k in indices:
-                force += found.draws[:, k, None] * evaluate(found.terms[k].expression, point)
+                force += found.draws[:, k, None] * evaluate(shapes[k], point)
             lower, upper = np.quantile(force, [0.025, 0.975], axis=0)
-            band(panel, grid, force.mean(axis=0), lower, upper, "mean")
+            if any(shape.has(*map(symbol, found.added)) for shape in shapes.values()):
+                _loops(panel, found, shapes, values)
+            else:
+                band(panel, grid, force.mean(axis=0), lower, upper, "mean")
             panel.set_xlabel(show(quantity))
             panel.xaxis.set_major_locator(MaxNLocator(5))
         for panel in row[len(own) :]:

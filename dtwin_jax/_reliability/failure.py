@@ -12,6 +12,7 @@ from scipy import special
 
 from .._errors import Caveat, InputError, whole_number
 from .._findings import Z95, Findings, HasFindings, findings_of
+from .._findings.elements import after_switches
 from .._findings.unexplained import unexplained_caveats
 from .._forecast.doubt import Doubt
 from .._forecast.loads import continues
@@ -66,7 +67,11 @@ def failure_probability(
     margin = parse_limit(model, limit)
     samples, seed = whole_number(samples, "samples", 200, 10**7), whole_number(seed, "seed", 0)
     substeps = whole_number(substeps, "substeps", 1, 1000)
-    doubt = None if isinstance(found, Model) else Doubt.of(found, np.random.default_rng([seed, 1]))
+    doubt = (
+        None
+        if isinstance(found, Model)
+        else Doubt.of(after_switches(found), np.random.default_rng([seed, 1]))
+    )
     loading, start = resolve_load(found, load, horizon, rate), _start(doubt, model, initial)
     horizon, caveats = float(loading.time[-1] - loading.time[0]), list(loading.caveats)
     if doubt is None:

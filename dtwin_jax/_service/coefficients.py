@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._candidates import Term
+from .._candidates import Parameter, Term
 from .._errors import InputError, one_of, suggest
 from .._findings import Z95, Findings
 from .._findings.meaning import label, moves
-from .._model import physics_of
+from .._model import physics_of, variation
 from .._terms import canonical, normalise
 from .entry import Entry
 
@@ -88,10 +88,11 @@ def parameter_terms(findings: Findings) -> dict[str, tuple[Term, float]]:
     unit = dataclasses.replace(
         findings, selected=np.ones_like(findings.selected), summary=np.ones_like(findings.summary)
     )
+    values = parameter_values(findings)
     return {
         move.name: (findings.terms[index], float(move.change))
-        for index, move in moves(unit).items()
-        if move.name in findings.nominal.parameters
+        for index, move in moves(unit, powers=False).items()
+        if move.name in values
     }
 
 
@@ -99,7 +100,14 @@ def parameter_values(findings: Findings) -> Mapping[str, float]:
     """Those from which the changes count."""
     if assessment := findings.assessment:
         return dict(zip(assessment.names, assessment.nominal.tolist(), strict=True))
-    return findings.nominal.parameters
+    physics, numbers = (
+        physics_of(findings.given),
+        (t for t in findings.terms if isinstance(t, Parameter)),
+    )
+    return {
+        **physics.parameters,
+        **{t.name: variation.nominal_value(physics, t.name) for t in numbers},
+    }
 
 
 def coefficient(
@@ -163,7 +171,9 @@ def _matches(
     library = {t.identity: t for each in inspections for t in each.likelihood.findings.terms}
     unknowns = {unknown.name for term in library.values() for unknown in term.unknowns}
     physics = physics_of(inspections[-1].findings.nominal)
-    factor, shape = canonical(physics.parse(name, "The term", unknowns))
+    # The last inspection may lack the state of an element that an earlier one has.
+    named = [term.expression for term in library.values() if term.name == name]
+    factor, shape = canonical(named[0] if named else physics.parse(name, "The term", unknowns))
     alike = [
         term
         for identity, term in library.items()

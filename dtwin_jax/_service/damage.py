@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import Caveat, InputError
 from .._findings import Findings
+from .._findings.elements import after_switches
 from .._findings.meaning import number
 from .._forecast.damages import relaxation
 from .._forecast.doubt import Doubt
@@ -48,7 +49,10 @@ def life_from_damage(
         )
     # Only a law of motion fixes the unit of time; a law of damage may count hours or cycles.
     unit = "s of operation" if max(orders.values()) > 1 else "units of the record's time"
-    none, doubt = RemainingLife(limit, "", risk=risk, _unit=unit), Doubt.of(found, rng, jumps=True)
+    none, doubt = (
+        RemainingLife(limit, "", risk=risk, _unit=unit),
+        Doubt.of(after_switches(found), rng, jumps=True),
+    )
     final = dict(zip(doubt.found.nominal.states, doubt.final.mean, strict=True))
     now = ", ".join(f"{name} = {number(final[name])}" for name in named)
     start = float(evaluate(expression, final))

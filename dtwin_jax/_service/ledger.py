@@ -38,6 +38,7 @@ _FIRST_LINE = re.compile(rb"dtwin-history (\d+) (?:(\d{20})\n)?")
 _ARCHIVE = Format("history", migrations=())  # version 1 was one archive, as a twin is
 _ARRAYS = ("gram", "moment", "selected", "pip")  # of a brief
 _TWIN_2 = Format("twin", schema.TWIN.migrations[:1])  # it has the keys of a `Brief` too
+_TWIN_3 = Format("twin", schema.TWIN.migrations[:2])
 _PATIENCE = 600  # seconds; a run holds the lock only while it writes
 
 
@@ -117,7 +118,7 @@ class _Stored:
     def findings(self) -> Findings:
         found = read_archive(self.origin.path, {schema.TWIN: schema.unpacked}, self.archive())
         if found.as_built is None:
-            check_model(self.origin.nominal, found.nominal, f"An inspection in {self.origin.path}")
+            check_model(self.origin.nominal, found.given, f"An inspection in {self.origin.path}")
         return found
 
     @functools.cached_property
@@ -133,8 +134,12 @@ class _Stored:
     @functools.cached_property
     def _brief(self) -> Brief | Findings:
         data, keys = self.archive(), ["terms", *_ARRAYS, "caveats", "unknowns"]
-        content = (
-            part_of(data, schema.TWIN, [*keys, "assessment"]) or part_of(data, _TWIN_2, keys) or {}
+        later = [*keys, "assessment"]
+        content = {"numbers": [], "loops": {}} | (
+            part_of(data, schema.TWIN, [*later, "numbers", "loops"])
+            or part_of(data, _TWIN_3, later)
+            or part_of(data, _TWIN_2, keys)
+            or {}
         )
         try:
             caveats = tuple(Caveat(**row) for row in content["caveats"])
@@ -158,7 +163,7 @@ class _Origin:
 
     def terms(self, content: Mapping[str, Any]) -> Any:
         # Parsing is slow, and most inspections have the same library.
-        key = repr([content["terms"], content["unknowns"]])
+        key = repr([content["terms"], content["unknowns"], content["numbers"]])
         if key not in self._terms:
             self._terms[key] = schema.unpacked_terms(self.nominal, content)
         return self._terms[key]

@@ -39,7 +39,7 @@ class Timeline:
     @property
     def reference(self) -> Model:
         """What changes count from: the nominal model, or the machine of the baseline."""
-        return self.nominal if self.baseline is None else self.entries[-1].findings.nominal
+        return self.nominal if self.baseline is None else self.entries[-1].findings.given
 
     @functools.cached_property
     def appeared(self) -> dict[Term, Entry]:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._compute import kernel
 from .._errors import Caveat, InputError, check_keys, positive
 from .._findings import HasFindings, findings_of
+from .._findings.elements import after_switches
 from .._findings.unexplained import unexplained_caveats, with_warnings
 from .._forecast.mending import MOST_SPIKES, Calibration, first_spike
 from .._kalman.arrays import Belief, Block, StateSpace
@@ -124,7 +125,7 @@ class Monitor:
             )
         if not isinstance(sensor_noise, Mapping | None):
             raise InputError("sensor_noise must map the names of sensors to standard deviations.")
-        self._found = found = plausible_part(found)
+        self._found = found = plausible_part(after_switches(found))
         given = sensor_noise or {}
         self._given = {name: positive(sd, f"sensor_noise of {name}") for name, sd in given.items()}
         self._step = step = found.sample_step if rate is None else 1 / positive(rate, "rate")

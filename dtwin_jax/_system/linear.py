@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 from scipy import linalg
 
-from .._candidates import Term
-from .._model import Model, layout_of, physics_of
+from .._candidates import Parameter, Term
+from .._model import Model, layout_of, physics_of, variation
 from .._terms import evaluate
 
 _NUDGE = 0.1  # of a variable's deviation: wide enough to feel a jump, as that of dry friction
@@ -31,8 +31,12 @@ class Linear(NamedTuple):
         """Slopes are averaged over `points`: the best linear fit, where the motion is normal."""
         physics, layout = physics_of(model), layout_of(model)
         forces = dict(zip(layout.coordinates, physics.forces, strict=True))
+        terms = [(term, float(size)) for term, size in terms if size]
+        changes = {term.name: size for term, size in terms if isinstance(term, Parameter)}
+        for name, parts in variation.added(physics, changes).items():
+            forces[name] += variation.total(parts)
         for term, size in terms:
-            for name, weight in term.loads if size else ():
+            for name, weight in () if isinstance(term, Parameter) else term.loads:
                 forces[name] += weight * size * term.expression
         points = {**points, **dict.fromkeys(layout.highest, 0.0)}
         names, count = [*layout.states, *layout.inputs, *layout.highest], len(layout.highest)

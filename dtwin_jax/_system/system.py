@@ -1,19 +1,24 @@
 """Drift, noise loading and observation, as arrays and pure functions for use inside `jit`."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+import sympy
 from jaxtyping import Array, ArrayLike, Float
 
-from .._candidates import Candidate, Flaw, Term, Unknown
+from .._candidates import Candidate, Flaw, Parameter, Term, Unknown
 from .._candidates.gains import GAIN
 from .._compute import inverse
 from .._model import Model, physics_of
 from .._terms import Basis
+from .contacts import Contacts
 from .diffusion import Diffusion, DiffusionTerm
+from .shifts import Shifts
 
 
 def point_of(time: Any, state: Any, inputs: Any, unknowns: Any = ()) -> Float[Array, " variable"]:
@@ -39,6 +44,8 @@ class System(eqx.Module):
     readings: Float[np.ndarray, "sensor flaw"]
     gains: Float[np.ndarray, " flaw"]  # 1 for those that are gains
     diffusion: Diffusion
+    shifts: Shifts | None  # of the terms that are parameters, which are 0 in `terms`
+    contacts: Contacts | None
     orders: tuple[int, ...] = eqx.field(static=True)
     feedthrough: bool = eqx.field(static=True)  # some sensor feels the forces directly
 
@@ -50,8 +57,12 @@ class System(eqx.Module):
         unknowns: Sequence[Unknown] = (),
         sensors: Mapping[str, Any] | None = None,
         diffusion: Sequence[DiffusionTerm] = (),
+        hold: float = 0.0,
     ) -> "System":
-        """An unknown that has a parameter's name takes its place in the masses and forces."""
+        """An unknown that has a parameter's name takes its place in the masses and forces.
+
+        With a `hold`, dry friction sticks within that time. No step may be longer.
+        """
         physics, sensors, free = physics_of(model), sensors or {}, [u.name for u in unknowns]
         layout = physics.layout
         mass, forces = physics.separated(free) if free else (physics.mass, physics.forces)
@@ -60,11 +71,12 @@ class System(eqx.Module):
         flaws = [each for each in candidates if isinstance(each, Flaw)]
         entries = [entry for row in mass for entry in row]
         varies = any(entry.free_symbols for entry in entries)
+        shapes = [sympy.S.Zero if isinstance(t, Parameter) else t.expression for t in terms]
         errors = [flaw.expression for flaw in flaws]
         measured = {v.name for each in (*sensors.values(), *errors) for v in each.free_symbols}
         return cls(
             nominal=Basis.of(forces, variables),
-            terms=Basis.of([term.expression for term in terms], variables),
+            terms=Basis.of(shapes, variables),
             loads=load_matrix(terms, layout.coordinates),
             mass=Basis.of(entries, variables) if varies else None,
             inverse_mass=np.eye(len(mass)) if varies else np.linalg.inv(np.array(mass, float)),
@@ -73,6 +85,8 @@ class System(eqx.Module):
             readings=load_matrix(flaws, list(sensors)),
             gains=np.array([flaw.kind == GAIN for flaw in flaws], float),
             diffusion=Diffusion.of(diffusion, layout, variables),
+            shifts=Shifts.of(physics, terms, free),
+            contacts=Contacts.of(physics, terms, hold) if hold else None,
             orders=tuple(layout.orders.values()),
             feedthrough=bool(measured & {*layout.highest, *layout.inputs}),
         )
@@ -89,19 +103,51 @@ class System(eqx.Module):
     def weighted(self, coefficients: Float[ArrayLike, " candidate"]) -> "System":
         """With the coefficients folded in, ready for `rate` and `measure`."""
         of_terms, of_flaws = jnp.split(jnp.asarray(coefficients), [self.loads.shape[1]])
-        loads = (self.loads * of_terms[None])[:, self.terms.order]
-        folded = self.terms.only(of_terms != 0), loads, self.readings * of_flaws[None]
-        return eqx.tree_at(lambda each: (each.terms, each.loads, each.readings), self, folded)
+        loads, shifts, mobility = self.loads * of_terms[None], self.shifts, self.inverse_mass
+        if shifts:
+            shifts = dataclasses.replace(shifts, values=shifts.owners @ of_terms)
+            if shifts.steady:
+                mobility = shifts.mobility(mobility, jnp.zeros(self.terms.weights.shape[1]))
+        return dataclasses.replace(
+            self,
+            terms=self.terms.only(of_terms != 0),
+            loads=loads[:, self.terms.order],
+            readings=self.readings * of_flaws[None],
+            inverse_mass=mobility,
+            shifts=shifts,
+            contacts=self.contacts and self.contacts.weighted(loads),
+        )
 
     def mobility(self, point: Float[Array, " variable"]) -> Float[Array, "equation equation"]:
         """The inverse of the mass matrix."""
-        if self.mass is None:
-            return jnp.asarray(self.inverse_mass)
-        return inverse(self.mass.in_order(point).reshape(self.inverse_mass.shape))[0]
+        mobility = jnp.asarray(self.inverse_mass)
+        if self.mass is not None:
+            mobility = inverse(self.mass.in_order(point).reshape(mobility.shape))[0]
+        if self.shifts and not self.shifts.steady:
+            mobility = self.shifts.mobility(mobility, point)
+        return mobility
 
     def highest(self, point: Float[Array, " variable"], force: Any) -> Float[Array, " equation"]:
         total = self.nominal.in_order(point) + self.loads @ self.terms(point) + force
-        return self.mobility(point) @ total
+        mobility = self.mobility(point)
+        if self.shifts:
+            total += self.shifts.force(point)
+        if self.contacts:
+            total = self.contacts.held(point[1 : 1 + self.size], self.placement @ mobility, total)
+        return mobility @ total
+
+    def compliance(self, point: Float[Array, " variable"]) -> Float[Array, "equation equation"]:
+        """How a further force moves the highest derivatives: not along a contact that sticks."""
+        if self.contacts is None:
+            return self.mobility(point)
+        return jax.jacfwd(lambda force: self.highest(point, force))(jnp.zeros(len(self.orders)))
+
+    def by_parameters(self, point: Float[Array, " variable"], force: Any) -> Any:
+        """The forces' slopes in the terms that are parameters, as `terms` orders its values."""
+        if self.shifts is None:
+            return 0.0
+        slopes = self.shifts.slopes(point, self.highest(point, force))
+        return slopes @ self.shifts.owners[:, self.terms.order]
 
     def rate(self, point: Float[Array, " variable"], force: Any = 0.0) -> Float[Array, " state"]:
         """The derivative of the state."""

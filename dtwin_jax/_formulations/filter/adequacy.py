@@ -8,13 +8,13 @@ import sympy
 from jaxtyping import Bool
 from scipy import special
 
-from ..._candidates import Candidate, Term
+from ..._candidates import Parameter, Term
 from ..._errors import Caveat
-from ..._subsets import Constraints, projected
-from ..._system import System
+from ..._subsets import projected
 from ..._terms import FUNCTIONS, TIME, affine_form, evaluate, show, symbol
 from ..task import Task
-from .selection import Selection, select
+from .probes import Probe, along, probed
+from .selection import Selection
 from .setting import Setting
 
 _PROBE_COST = 4.0
@@ -26,26 +26,15 @@ def adequacy_caveats(
     task: Task,
     setting: Setting,
     selection: Selection,
-    corrections: Sequence[Candidate],
     probes: Sequence[tuple[Term, str]],
 ) -> list[Caveat]:
-    count = len(task.terms)
-    candidates = [*task.terms, *(probe for probe, _ in probes), *task.flaws]
-    # With coefficients of 0, the probes leave the filter's path as it is.
-    widened = selection.fitted.replace(
-        system=System.of(task.model, candidates, task.unknowns, task.observations.sensors),
-        coefficients=np.insert(selection.fitted.coefficients, count, np.zeros(len(probes))),
-    )
-    usable = np.insert(selection.constraints.allowed, count, np.ones(len(probes), bool))
-    precision = np.insert(setting.priors.precision, count, np.zeros(len(probes)))
-    columns = [*candidates, *corrections]
-    priors = setting.priors._replace(precision=precision)
-    wider = select(widened, Constraints.of(columns, usable), priors)
-    probed = slice(count, count + len(probes))
-    suspects = {probes[index][1] for index in np.flatnonzero(wider.best.active[probed]).tolist()}
+    count, path = len(selection.best.active), along(selection.fitted, task.layout)
+    forces = [Probe(term, evaluate(term.expression, path)) for term, _ in probes]
+    wider = probed(selection, setting.priors, task.layout, forces, True) if probes else selection
+    suspects = {probes[index][1] for index in np.flatnonzero(wider.best.active[count:]).tolist()}
     if wider.best.score < selection.best.score * selection.variance / wider.variance + 1:
         suspects = set()
-    active = np.insert(selection.best.active, count, np.zeros(len(probes), bool))
+    active = np.pad(selection.best.active, (0, len(probes)))
     variables = dict.fromkeys(name for _, name in probes)
     for name in variables:
         own = count + np.flatnonzero([each == name for _, each in probes])
@@ -58,7 +47,7 @@ def adequacy_caveats(
         cause = f"A dependence on {' and '.join(names)} that no term has fits the record better"
     message = (
         f"{cause}, so the terms shown may only approximate the change, within the data's range. "
-        "Add terms of your own, such as a clearance max(x - a, 0) or friction tanh(x'/w)."
+        "Add terms of your own, such as a soft stop max(x - a, 0)^1.5 or friction tanh(x'/w)."
     )
     return [Caveat("library_incomplete", message)]
 
@@ -72,7 +61,8 @@ def probes_of(task: Task, points: Mapping[str, np.ndarray]) -> Iterator[tuple[Te
     """Kinks, dead zones, saturations and drifts in each state and along each link."""
     homes = task.layout.coordinate_of
     places = [Term(symbol(state), ((homes[state], 1.0),)) for state in task.model.states]
-    places += [t for t in task.terms if len(t.loads) > 1 and affine_form(t.expression) is not None]
+    links = (t for t in task.terms if len(t.loads) > 1 and not isinstance(t, Parameter))
+    places += [term for term in links if affine_form(term.expression) is not None]
     few = len(places) <= _MOST_VARIABLES
     for place in places:
         values = evaluate(place.expression, points)

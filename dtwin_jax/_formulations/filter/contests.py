@@ -17,10 +17,10 @@ from .rounds import RIVALS, origins_and_diffusion, staged
 from .setting import SHAPE_NAMES
 
 PATIENCE = 16  # rounds before another start is tried
-_TRIAL = 8  # rounds that a rival gets
-_STRONG = 0.04  # log-likelihood per sample: errors 4% smaller
+TRIAL = 8  # rounds that a rival gets
+STRONG = 0.04  # log-likelihood per sample: errors 4% smaller
 _TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
-_ODDS = 3.0  # in log-likelihood: 20 to 1, for the explanation that is likelier beforehand
+ODDS = 3.0  # in log-likelihood: 20 to 1, for the explanation that is likelier beforehand
 
 
 def aligned(fit: Fit) -> Fit:
@@ -30,13 +30,13 @@ def aligned(fit: Fit) -> Fit:
     for _ in offers.channels.recorded:
         chains = realignments(offers, fresh.chain, fresh.state.fitted)
         starts = [begun(task, offers, chain) for chain in chains]
-        rivals = [(settled(each, _TRIAL), each) for each in starts if each.followed]
+        rivals = [(settled(each, TRIAL), each) for each in starts if each.followed]
         if not rivals:
             break
-        fit = settled(fit, _TRIAL) if fit is fresh else fit
+        fit = settled(fit, TRIAL) if fit is fresh else fit
         # The first is the likelier beforehand. Terms that undo a reversal can at best draw level.
-        leads = [lead_of(rival, fit) - k * _ODDS for k, (rival, _) in enumerate(rivals)]
-        if not max(leads) > -_ODDS:
+        leads = [lead_of(rival, fit) - k * ODDS for k, (rival, _) in enumerate(rivals)]
+        if not max(leads) > -ODDS:
             break
         fit, fresh = rivals[int(np.argmax(leads))]
     if not task.layout.inputs or stated is False:
@@ -74,7 +74,7 @@ def _without_force(fit: Fit) -> Fit | None:
     variance = first.fitted.tracked(noise=noise_of(levels, fit.setting.limits)).innovation_variance
     levels = levels._replace(sensor=np.where(first.free.sensor, np.log(variance), levels.sensor))
     followed, state = with_levels(fit.setting, first, levels, np.inf)
-    return explored(fit._replace(state=state), _TRIAL) if followed else None
+    return explored(fit._replace(state=state), TRIAL) if followed else None
 
 
 def finished(fit: Fit) -> Fit:
@@ -108,7 +108,7 @@ def _with_plain_shape(fit: Fit) -> Fit:
     for rounds, behind in ((1, np.inf), (3, state.selection.problem.count / 2), (4, LOST_TRACK)):
         if not rival.state.settled and lead_of(rival, fit) > -behind:
             rival = settled(rival, rounds)
-    if lead_of(rival, fit) > (-_ODDS if other == first else _ODDS):
+    if lead_of(rival, fit) > (-ODDS if other == first else ODDS):
         fit, other = explored(rival, PATIENCE), state.shape
     return fit._replace(state=fit.state._replace(open_shapes=put(state.open_shapes, other, False)))
 
@@ -117,8 +117,9 @@ def with_colour(white: Fit) -> Fit:
     """Loads of the first order, and then of the second, each if it pays for its parameters."""
     best, selection = white, white.state.selection
     variance, count = selection.variance, selection.problem.count
-    # Any real machine's errors have some colour. Beside a patchwork, only a strong one matters.
-    least = _STRONG * count * patchwork(white.setting, selection).any()
+    # Any real machine's errors have some colour. Beside a patchwork or a contact that sticks,
+    # only a strong one matters.
+    least = STRONG * count * (white.task.sticking or patchwork(white.setting, selection).any())
     for order in (1, 2) if white.task.declared.loads.get("coloured", True) else ():
         hidden = Hidden.of(white.task, white.setting, white.state, order)
         if hidden is None or white.ample:

@@ -20,10 +20,12 @@ class Fit(NamedTuple):
     setting: Setting
     state: State
     first: State  # before any round
+    own: Task  # without those states
     feedback: bool = False
     ample: bool = False  # terms alone explain the record, so no more flaws are sought
     hidden: Hidden | None = None
     lead: float = 0.0  # in log-likelihood, of the coloured loads over white ones
+    doubts: tuple[str, ...] = ()  # the stories of fits that were nearly as likely
 
     @property
     def chain(self) -> Chain:
@@ -38,7 +40,7 @@ class Fit(NamedTuple):
 def begun(task: Task, offers: Offers, chain: Chain, feedback: bool = False) -> Fit:
     setting, first = prepared(task, chain.segments, chain)
     state = started(setting, first)[1]
-    return Fit(task, offers, setting, state, state, feedback)
+    return Fit(task, offers, setting, state, state, task, feedback)
 
 
 def settled(fit: Fit, rounds: int) -> Fit:

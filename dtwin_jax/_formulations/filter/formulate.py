@@ -34,6 +34,7 @@ def formulate(task: Task) -> Formulated:
             "The filter cannot follow the record with the nominal model: its states overflow. "
             "Check the units of time and of the columns against the model's, and its signs."
         )
+    task = fit.own
     setting, state, wide, corrections = fit.setting, fit.state, fit.task, fit.chain.columns
     selection, layout, sensors = state.selection, task.layout, list(task.observations.sensors)
     fitted, noise = selection.fitted, selection.fitted.space.noise
@@ -43,12 +44,24 @@ def formulate(task: Task) -> Formulated:
     layers = np.array([values, values - fitted.gathered("innovation"), selection.innovations])
     rows = dict(zip(sensors, layers.transpose(2, 0, 1), strict=True))
     task.progress("checking the fit")
-    lacking = adequacy_caveats(wide, setting, selection, corrections, list(probes_of(task, points)))
+    lacking = adequacy_caveats(wide, setting, selection, list(probes_of(task, points)))
     caveats = [
         *fault_caveats(task.terms, term_faults(setting, fitted)[: len(task.terms)]),
         *whiteness_caveats({name: own[2] for name, own in rows.items()}, selection.variance),
         *lacking,
     ]
+    if stories := ", or from ".join(dict.fromkeys(fit.doubts)):
+        message = (
+            f"The record hardly tells what is shown from {stories}. Record larger or more varied "
+            "motion, or forbid the one that you can rule out."
+        )
+        caveats.append(Caveat("rival_terms", message))
+    if task.plain:
+        message = (
+            "Only the model's own numbers were fitted: a patchwork of other terms fitted each next "
+            "sample better, but predicted no better. The machine has more to it than is shown."
+        )
+        caveats = [c for c in caveats if c not in lacking] + [Caveat("library_incomplete", message)]
     if not state.settled:
         message = (
             f"The filter had not settled after {state.count} rounds, so terms and intervals may "
@@ -81,6 +94,8 @@ def formulate(task: Task) -> Formulated:
         likelihood=functools.partial(exact_likelihood, wide, setting, selection),
         surroundings=functools.partial(_surroundings, fit),
         wanders=bool(diffusion.any() and decay * setting.step * max(fitted.lengths) < 1),
+        task=task,
+        unknown_draws=functools.partial(_unknown_draws, fit),
         one_frequency=_one_frequency(task, fit),
     )
 
@@ -93,11 +108,22 @@ def _free_run(fit: Fit, values: np.ndarray) -> float:
     return moved.free_run_error(values)
 
 
+def _unknown_draws(fit: Fit, draws: np.ndarray) -> np.ndarray:
+    """For these draws of all columns, from the linearised posterior."""
+    selection, priors = fit.state.selection, fit.setting.priors
+    values, (weights, covariance) = selection.fitted.space.unknowns, selection.nuisance
+    own = slice(len(values))
+    means = values + weights[own, 0] - (draws - selection.fitted.coefficients) @ weights[own, 1:].T
+    root = np.linalg.cholesky(selection.variance * covariance[own, own])
+    errors = np.random.default_rng(0).normal(size=means.shape) @ root.T
+    return np.clip(means + errors, priors.lower, priors.upper)
+
+
 def _surroundings(fit: Fit, draws: np.ndarray, values: np.ndarray) -> Surroundings:
     hidden, flaws = fit.hidden, fit.task.flaws
     first = len(hidden.first_values) if hidden else 0
     faults, loads = listed(flaws, fit.offers, fit.chain, draws[:, first:], values[first:])
-    colour = Colour.none(len(fit.offers.channels.equations))
+    colour = Colour.none(len(fit.own.model.equations))
     if hidden:
         pip = float(special.expit(fit.lead))
         colour, coloured = hidden.found(values[:first], fit.state.selection.fitted, pip)

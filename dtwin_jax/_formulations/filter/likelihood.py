@@ -40,7 +40,8 @@ def exact_likelihood(
     candidates = list(itertools.compress(task.candidates, values))
     fitted = selection.moved(values - selection.fitted.coefficients, 1.0, setting.priors)
     sensors, diffusion = task.observations.sensors, plausible_diffusion(task.layout)
-    system = System.of(task.model, candidates, task.unknowns, sensors, diffusion)
+    hold = float(fitted.space.longest_step) * task.sticking
+    system = System.of(task.model, candidates, task.unknowns, sensors, diffusion, hold)
     pieces = [
         (block, Belief(mean, DIFFUSE * covariance), index == 0)
         for mean, covariance, blocks in zip(*fitted.starts, fitted.blocks, strict=True)

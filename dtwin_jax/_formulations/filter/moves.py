@@ -30,7 +30,8 @@ def term_faults(setting: Setting, fitted: Filter) -> Any:
 def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
     faults = term_faults(setting, fitted)
     faults = fitted.loop.xp.pad(faults, (0, len(state.offered) - len(faults)))
-    usable = state.offered & (faults == 0) & (state.count > 0) & (state.near | ~setting.late)
+    due = (state.count > 0) | (fitted.coefficients != 0)
+    usable = state.offered & (faults == 0) & due & (state.near | ~setting.late)
     usable &= ~_unneeded_gains(setting, fitted)
     return select(fitted, setting.constraints.only(usable), setting.priors, state.least)
 
@@ -146,7 +147,7 @@ def _considered(setting: Setting, state: State, rival: Filter, margin: float) ->
 def with_unknowns(setting: Setting, state: State) -> State:
     """Scan the ranges of unknowns whose terms are not in yet: no slope leads them there."""
     space, loop, xp = state.fitted.space, state.fitted.loop, state.fitted.loop.xp
-    if not len(space.unknowns):
+    if not len(setting.scans):
         return state
     idle = ~(setting.holders & (state.fitted.coefficients != 0)[None]).any(axis=1)
     due = (state.count > 0) & (state.count <= len(setting.scans))

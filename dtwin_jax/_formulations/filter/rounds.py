@@ -119,7 +119,11 @@ def _round(setting: Setting, run: _Run) -> _Run:
     leap = selection.gain_change > _LEAP
     arrived = marginal | quiet & familiar & (size / 2 < tolerance) & ~leap
     # The sensitivities leave out the gain's own change, so a small step need not go downhill.
-    slack = xp.where(bare, xp.inf, 2 * selection.variance - xp.minimum(promised, 0.0))
+    slack = xp.where(
+        bare & ~state.fitted.coefficients.any(),
+        xp.inf,
+        2 * selection.variance - xp.minimum(promised, 0.0),
+    )
     moved, state = loop.either(
         ~arrived, lambda: moves.stepped(setting, state, slack), (np.False_, state)
     )

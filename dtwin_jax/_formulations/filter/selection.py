@@ -10,12 +10,14 @@ from ..._candidates import Candidate, unknowns_of
 from ..._kalman.arrays import Belief
 from ..._kalman.passes import Filter
 from ..._kalman.regression import Eliminated, eliminated, regression_of
+from ..._loops import namespace
 from ..._problem import RegressionProblem
 from ..._subsets import Constraints, Subset, most_probable
 from ..whiteness import tempering
 
 _INPUT_NOISE_DOUBT = 0.3  # relative; the share of a white input that is noise is hard to tell
 _MOST_SEARCHES = 3
+_DEAREST = 12.0  # the price of an exotic term, in log-likelihood
 
 
 class Priors(NamedTuple):
@@ -27,12 +29,17 @@ class Priors(NamedTuple):
     mean: Float[Any, " unknown"]
     spread: Float[Any, " unknown"]
     precision: Float[Any, " candidate"]  # about 0, of a coefficient that has a usual size
+    masses: Float[Any, " candidate"]  # the nominal one that a coefficient changes; else 0
+    pause: Float[Any, "way candidate"]  # deviations of changes that would be no change
 
     @classmethod
-    def of(cls, starts: Belief, candidates: Sequence[Candidate]) -> "Priors":
+    def of(cls, starts: Belief, candidates: Sequence[Candidate], pause: float = 0.0) -> "Priors":
+        """`pause` is the share by which each mass may seem to be off, though it is not."""
         rows = [(u.lower, u.upper, u.mean, u.spread) for u in unknowns_of(candidates)]
         lower, upper, mean, spread = np.array(rows, float).reshape(-1, 4).T
-        return cls(starts, lower, upper, mean, spread, np.array([c.spread**-2 for c in candidates]))
+        precision, masses = np.array([(c.spread**-2, c.mass) for c in candidates]).T
+        ways = np.diag(pause * masses)[pause * masses != 0]
+        return cls(starts, lower, upper, mean, spread, precision, masses, ways)
 
 
 class Selection(NamedTuple):
@@ -98,6 +105,21 @@ class Selection(NamedTuple):
         return RegressionProblem(gram, moment, explained / variance + left, problem.count)
 
 
+def _inertia(priors: Priors, current: Any, constraints: Constraints) -> tuple[Any, Any]:
+    """Precision and centre of a prior on each mass: about the nominal, or the present if heavier.
+
+    To first order, an equation without its mass, springs and inputs says 0 = 0 and needs no other
+    term. Taking the whole mass away must cost more than those terms' prices, and several times
+    more in a long story, where several columns can share the loss.
+    """
+    xp = namespace(current)
+    count = ((current != 0) & constraints.physical).sum()
+    others = xp.maximum(count - 2, 0.5) * xp.maximum(count - 3, 1)
+    centre = xp.where(priors.masses * current > 0, current, 0.0)
+    mass = xp.where(priors.masses != 0, priors.masses + centre, xp.inf)
+    return 2 * _DEAREST * others / mass**2, centre
+
+
 def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any = 1.0) -> Selection:
     """`least` is a floor for the tempering."""
     loop, xp, space = fitted.loop, fitted.loop.xp, fitted.space
@@ -107,14 +129,20 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any 
     pull = xp.concatenate([xp.nan_to_num(priors.mean - space.unknowns), 0 * space.noise.input])
     spread = xp.concatenate([priors.spread, _INPUT_NOISE_DOUBT * space.noise.input + 1e-100])
     grams, nuisance = eliminated(grams, pull, spread)
+    if len(priors.pause):
+        wider = xp.hstack([xp.eye(len(grams[0])), xp.pad(priors.pause, ((0, 0), (1, 0))).T])
+        ones = xp.ones(len(priors.pause))
+        grams = eliminated(wider.T[None] @ grams @ wider[None], 0 * ones, ones)[0]
     gram, current, seen = grams.sum(axis=0), fitted.coefficients, fitted.gathered("seen")
+    stay, centre = _inertia(priors, current, constraints)
     moment = gram[0, 1:] + gram[1:, 1:] @ current
     energy = gram[0, 0] + (gram[0, 1:] + moment) @ current
 
     def problem_at(variance: Any) -> RegressionProblem:
         """With the priors on sizes, which tempering must not widen."""
-        sized = gram[1:, 1:] + variance * xp.diag(priors.precision)
-        return RegressionProblem(sized, moment, energy, 1.0 * seen.sum())
+        sized = gram[1:, 1:] + variance * xp.diag(priors.precision + stay)
+        held = variance * stay * centre
+        return RegressionProblem(sized, moment + held, energy + held @ centre, 1.0 * seen.sum())
 
     # Below this the sums of squares are lost in rounding.
     least = xp.fmax(least, 1e-13 * energy)

@@ -16,6 +16,7 @@ from ..._kalman.arrays import Belief, StateSpace
 from ..._kalman.guess import Guess, first_state, guess
 from ..._kalman.noise import Levels, Limits, noise_of
 from ..._kalman.passes import Filter
+from ..._kalman.resting import resting
 from ..._kalman.segments import Segment
 from ..._kalman.stiffness import first_stepper
 from ..._loops import Eager, stacked
@@ -24,12 +25,17 @@ from ..._observations import Series
 from ..._subsets import Constraints
 from ..._system import System, plausible_diffusion
 from ..task import Task
+from .gauge import gauges
 from .selection import Priors, Selection
 
 SHAPE_NAMES = tuple(SHAPES)
 SLACK = 1.02  # of the longest step over the typical one, for a clock that jitters
 _WIDE = 10.0  # prior deviation of an initial state, in its typical sizes
 _CLEANEST = 1e-5  # sensor noise as a share of the signal, below which rounding would be fitted
+_STICKING = 0.02  # radians of the motion in which friction takes hold, and so in one step
+# No real contact turns at once. Such a pause in each half cycle slows the motion as this share more
+# mass would.
+_PAUSE = 2 * _STICKING / math.pi
 _SCANS, SCANNED = 6, 48  # rounds in which unknowns are scanned, and most values in each
 
 
@@ -75,19 +81,26 @@ def prepared(
     model, sensors, candidates = task.model, task.observations.sensors, task.candidates
     columns = [*candidates, *(chain.columns if chain else ())]
     series = [segment.series for segment in segments]
-    rough = rough or guess(model, sensors, series)
+    rest = resting(model, list(sensors), series)
+    rough = rough or _with_hidden(task, guess(model, sensors, series), rest)
     step = np.median(np.concatenate([np.diff(each.time) for each in series]))
     diffusion = plausible_diffusion(task.layout)
     levels, free, limits = _first_levels(task, segments, rough, len(diffusion))
     white = np.any(limits.input_level < 4 * limits.input_floor) or _in_steps(series)
     shape = task.input_shape or ("held" if white or not model.inputs else "smooth")
-    firsts = [first_state(model, sensors, each.values, 0.0) for each in series]
+    origins = np.array([rest.get(name, (0.0,))[0] for name in model.states])
+    firsts = [first_state(model, sensors, each.values, origins) for each in series]
     starts = stacked([Belief(mean, np.diag(rough.state_size**2)) for mean in firsts])
     cached = functools.cache(lambda name: [segment.blocks(name) for segment in segments])
     places, costs = places_of(columns)
+    unused = gauges(task) | [
+        task.plain and t.is_change and not (t.is_plain or t.forced) for t in task.terms
+    ]
     setting = Setting(
-        constraints=Constraints.of(columns),
-        priors=Priors.of(Belief(starts.mean, _WIDE**2 * starts.covariance), columns),
+        constraints=Constraints.of(columns, ~np.pad(unused, (0, len(columns) - len(unused)))),
+        priors=Priors.of(
+            Belief(starts.mean, _WIDE**2 * starts.covariance), columns, _PAUSE * task.sticking
+        ),
         limits=limits,
         rough=rough,
         step=step,
@@ -97,19 +110,21 @@ def prepared(
         place_costs=costs,
         origins=np.array([[c.origin in place for c in columns] for place in places]),
         holders=np.array([[u in c.unknowns for u in task.unknowns] for c in columns], bool).T,
-        scans=_scans(task.unknowns),
-        fixed_substeps=task.substeps is not None,
+        scans=_scans(task.unknowns if {u.name for u in task.unknowns} - {*task.inner} else ()),
+        fixed_substeps=task.substeps is not None or task.sticking,
         blocks=lambda number: cached(SHAPE_NAMES[number]),
     )
     stepper = first_stepper(model, sensors, series, rough, step)
+    substeps = max(math.ceil(rough.frequency * step / 0.3), stepper.fewest)
+    if task.sticking:
+        substeps = int(np.clip(math.ceil(rough.frequency * step / _STICKING), substeps + 1, 32))
+    longest = SLACK * step / (task.substeps or substeps)
     space = StateSpace(
-        System.of(model, candidates, task.unknowns, sensors, diffusion),
-        np.zeros(len(candidates)),
-        np.array([unknown.centre for unknown in task.unknowns]),
+        System.of(model, candidates, task.unknowns, sensors, diffusion, longest * task.sticking),
+        np.array([task.start.get(each, 0.0) for each in task.terms] + [0.0] * len(task.flaws)),
+        np.array([task.inner.get(unknown.name, unknown.centre) for unknown in task.unknowns]),
         noise_of(levels, limits),
-        SLACK
-        * step
-        / (task.substeps or max(math.ceil(rough.frequency * step / 0.3), stepper.fewest)),
+        longest,
         stepper,
     )
     return setting, State(
@@ -126,6 +141,20 @@ def prepared(
         settled=np.False_,
         selection=None,  # pyright: ignore[reportArgumentType]
     )
+
+
+def _with_hidden(task: Task, rough: Guess, rest: Mapping[str, tuple[float, float]]) -> Guess:
+    """With the sizes of unmeasured states. An element's stays within its yielding stretch."""
+    sizes, forces = rough.state_size.copy(), rough.force_size.copy()
+    for name, (_, size) in rest.items():
+        index = task.model.states.index(name)
+        forces[task.layout.coordinates.index(name)] *= size / sizes[index]
+        sizes[index] = size
+    for term in task.terms:
+        if term.name in task.added and term.unknowns:
+            reach = 1 / task.model.parameters[term.unknowns[0].name]
+            sizes[task.model.states.index(term.name)] = reach / _WIDE
+    return rough._replace(state_size=sizes, force_size=forces)
 
 
 def _in_steps(series: Sequence[Series]) -> bool:
@@ -176,9 +205,11 @@ def _first_levels(
     felt = np.array([name in measured for name in layout.highest])
     force = np.full((len(size), 1 + diffusion_terms // len(size)), -np.inf)
     force[:, 0], force[:, 1] = np.where(felt, size - 2, -np.inf), size - 8 * felt
+    loaded = np.array([name not in task.added for name in layout.coordinates])[:, None]
+    force = np.where(loaded, force, -np.inf)
     share = np.where(input_free, np.where(level < 4 * floor, -4.0, 1.0), np.inf)
     levels = Levels(np.log(np.maximum(sensor**2, sensor_floor)), share, force)
-    free = Levels(sensor_free, input_free, np.ones(force.shape, bool))
+    free = Levels(sensor_free, input_free, np.broadcast_to(loaded, force.shape).copy())
     return levels, free, Limits(sensor_floor, np.minimum(on_input**2, floor), level, band)
 
 

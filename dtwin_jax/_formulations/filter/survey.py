@@ -7,7 +7,9 @@ from ..task import Task
 from .contests import PATIENCE, aligned, finished, from_either_start, with_colour
 from .exploration import explored
 from .fit import Fit, begun
+from .mechanisms import unless_a_load, with_mechanisms
 from .rounds import MOST_ROUNDS
+from .scale import rescaled
 
 
 def surveyed(task: Task) -> Fit:
@@ -17,9 +19,13 @@ def surveyed(task: Task) -> Fit:
         fit = begun(task, offers, offers.first())
         if not fit.followed:
             return fit
-        fit = from_either_start(aligned(fit))
-        # A load's colour may be what keeps the rounds from settling.
-        if not fit.state.settled and (loaded := with_colour(fit)).hidden and loaded.state.settled:
-            return loaded
-        fit = fit if fit.state.settled else explored(fit, MOST_ROUNDS - PATIENCE)
-        return with_colour(finished(fit))
+        fit = from_either_start(aligned(rescaled(fit)))
+        return unless_a_load(_loaded(with_mechanisms(fit)), lambda: _loaded(fit))
+
+
+def _loaded(fit: Fit) -> Fit:
+    # A load's colour may be what keeps the rounds from settling.
+    if not fit.state.settled and (loaded := with_colour(fit)).hidden and loaded.state.settled:
+        return loaded
+    fit = fit if fit.state.settled else explored(fit, MOST_ROUNDS - PATIENCE)
+    return with_colour(finished(fit))

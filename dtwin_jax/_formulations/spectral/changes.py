@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ..._model.variation import ALL_STIFFNESS
 from ..._structure import Structure
-
-ALL_STIFFNESS = "all stiffness"
 
 
 @dataclass(frozen=True)

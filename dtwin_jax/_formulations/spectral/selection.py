@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
+from ..._model.variation import ALL_STIFFNESS
 from ..._problem import RegressionProblem
 from ..._subsets import Constraints, best_of_each_size
 from ..common import Part
-from .changes import ALL_STIFFNESS
 from .fit import (
     Information,
     Linearised,

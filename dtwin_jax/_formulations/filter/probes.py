@@ -1,0 +1,103 @@
+"""Offer the regression forces that are computed along the filter's path, with no new program."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._candidates import Term
+from ..._inputs import polynomial_at
+from ..._kalman.arrays import Corrected, Slopes
+from ..._kalman.passes import Filter
+from ..._kalman.signals import step_moments
+from ..._model import Layout
+from ..._subsets import Constraints
+from ..._system import load_matrix
+from .selection import Priors, Selection, select
+
+Along = Float[np.ndarray, "4 sample"]  # as predicted; then at the start, middle and end of the step
+
+
+class Probe(NamedTuple):
+    term: Term  # for its loads and its cost
+    values: Along
+
+
+def along(fitted: Filter, layout: Layout) -> dict[str, Along]:
+    """Each variable. None has seen a later sample, whose noise a probe would seem to explain."""
+    predicted, step = fitted.gathered("predicted"), fitted.gathered("step")
+    start, last = fitted.points[:, 1 : 1 + len(layout.states)], np.cumsum(fitted.lengths) - 1
+    end = np.roll(predicted, -1, axis=0)
+    end[last] = start[last]
+    table = np.array([predicted, start, (start + end) / 2, end]).transpose(2, 0, 1)
+    values = dict(zip(layout.states, table, strict=True))
+    for name, rate in layout.rates.items():
+        values[name][2] += step * (values[rate][1] - values[rate][3]) / 8
+    cleaned = fitted.gathered("inputs") - fitted.space.noise.input * fitted.gathered("whitened")
+    shares, powers = (0.0, 0.0, 0.5, 1.0), cleaned.transpose(1, 2, 0)
+    inputs = np.stack([polynomial_at(powers, share) for share in shares], axis=1)
+    time = fitted.gathered("time") + np.outer(shares, step)
+    return {**values, **dict(zip(layout.inputs, inputs, strict=True)), "t": time}
+
+
+def probed(
+    selection: Selection,
+    priors: Priors,
+    layout: Layout,
+    probes: Sequence[Probe],
+    free: bool = False,
+) -> Selection:
+    """With the probes as the last columns. They can be selected only if they are `free`."""
+    fitted, given, count = selection.fitted, selection.constraints, len(probes)
+    assert fitted.data is not None
+    predicted, start, middle, end = np.nan_to_num([p.values for p in probes]).transpose(1, 2, 0)
+    moments = np.array([predicted, (start + 4 * middle + end) / 6, (end - start) / np.sqrt(12)])
+    loads = load_matrix([probe.term for probe in probes], layout.coordinates)
+    segments = np.split(moments, np.cumsum(fitted.lengths)[:-1], axis=1)
+    added = Constraints.of([probe.term for probe in probes], free)
+    joined: Mapping[str, Any] = {
+        name: np.append(getattr(given, name), getattr(added, name))
+        for name in ("cost", "forced", "allowed", "sign", "physical")
+    }
+    return select(
+        dataclasses.replace(fitted, data=_Probed(fitted.data, segments, loads)),
+        dataclasses.replace(given, **joined),
+        priors._replace(
+            precision=np.pad(priors.precision, (0, count)),
+            masses=np.pad(priors.masses, (0, count)),
+            pause=np.pad(priors.pause, ((0, 0), (0, count))),
+        ),
+        1.0 if free else selection.variance,
+    )
+
+
+@dataclass(frozen=True)
+class _Probed:
+    """Corrected data, and forces whose coefficients stay 0."""
+
+    data: Corrected
+    moments: Sequence[Float[np.ndarray, "3 sample probe"]]  # of each segment
+    loads: Float[np.ndarray, "equation probe"]
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, " column"]:
+        return np.append(self.data.coefficients, np.zeros(self.loads.shape[1]))
+
+    @property
+    def held(self) -> bool:
+        return self.data.held
+
+    def slopes(
+        self, segment: int, input_noise: np.ndarray, wanted: Bool[np.ndarray, " column"]
+    ) -> Slopes:
+        (equations, count), moments = self.loads.shape, self.moments[segment]
+        own = self.data.slopes(segment, input_noise, wanted[:-count])
+        forces = np.zeros((*moments.shape[:2], equations, len(wanted)))
+        forces[..., -count:] = moments[:, :, None] * self.loads
+        if own.force is not None:
+            forces[:, :, : own.force.shape[1], :-count] = step_moments(own.force)
+        values, inputs = (np.pad(each, ((0, 0), (0, 0), (0, count))) for each in own[:2])
+        return Slopes(values, inputs, None, tuple(forces))
