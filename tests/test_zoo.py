@@ -280,7 +280,7 @@ def test_an_ablation_replaces_what_exists_and_puts_it_back(name):
 @pytest.mark.parametrize(
     ("name", "family", "altered", "left"),
     [
-        ("flat-weights", "ageing", {"x1", "x1^5", "u^2"}, set()),
+        ("flat-weights", "ageing", {"x1", "x1^4", "u^2"}, set()),
         ("decay-favoured", "ageing", {"x1*exp(-q)"}, {"x1'*exp(-q)", "q*x1"}),
         ("no-rare-terms", "ageing", {"u^2", "sin(x1)"}, {"u", "x1^3", "q*x1", "q^3"}),
         ("neighbours-only", "masses", {"x1 - x3"}, {"x1 - x2", "x3^3"}),

@@ -20,6 +20,7 @@ class Change:
     factors: Mapping[str, float] = field(default_factory=dict)  # on parameters
     forces: Mapping[str, str] = field(default_factory=dict)  # added to equations
     states: Mapping[str, str] = field(default_factory=dict)  # the rates of its own, of size 1
+    edge: float | None = None  # the size inside its shape
 
 
 # Given the sound machine's motion; None if the machine has no place for it.
@@ -79,7 +80,8 @@ def element(shape: str, signs: tuple[int, ...] = (1,), most: float = 0.3, own: s
         text, share = shape.format(**words), one_of(rng, signs) * between(rng, most / 15, most)
         size = share * rms(along(site.carried)) / rms(along(text))
         forces = {name: f"{load * size}*({text})" for name, load in site.loads.items()}
-        return Change(forces=forces, states={"z": own.format(**words)} if own else {})
+        edge = float(words["edge"]) if "{edge}" in shape + own else None
+        return Change(forces=forces, states={"z": own.format(**words)} if own else {}, edge=edge)
 
     return draw
 
@@ -98,6 +100,8 @@ CHANGES: dict[str, dict[str, Kind]] = {
         "stop": element("max({d} - {edge}, 0) + min({d} + {edge}, 0)"),
         "dry friction": element("sign({v}/{speed})", most=_LOSS),
         "drag": element("{v}*abs({v})", most=_LOSS),
+        "one-sided stop": element("max({d} - {edge}, 0)"),
+        "sticking friction": element("sign({v}/{speed})", most=1.0),
         "hysteresis": element("z", own="({v} - abs({v})*z)/{edge}"),
         "new link": element("{apart}"),
         "steady load": element("{one}", _EITHER),

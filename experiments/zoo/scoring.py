@@ -16,6 +16,7 @@ from .visibility import VISIBLE
 _POINTS = 400
 _SAME = 1e-9  # relative; far above rounding, and far below what one more term could approximate
 _FAR_IN_SD, _FAR_AS_SHARE = 4.0, 0.1  # a size is wrong if it is off by more than both
+_FAR_EDGE = 0.25  # as a share
 # These come with right answers as readily as with wrong ones, and put no one on guard.
 _HARMLESS = {"terms_set_aside", "missing_samples", "unused_columns", "reading", "units"}
 
@@ -79,23 +80,56 @@ def true_coefficients(system: System, changes: list[Change], answer: Answer) -> 
     """
     rng, plant = np.random.default_rng(0), system.plant
     points = {name: rng.uniform(*ends, _POINTS) for name, ends in system.ranges.items()}
+    factors = {name: factor for change in changes for name, factor in change.factors.items()}
+    numbers = {f.term: factors.get(f.term) for f in answer.terms if _is_number(f.term, plant)}
+    inner = _true_unknowns(changes, answer)
+    if None in numbers.values() or inner is None:
+        return None
+    # A parameter that the answer names is put right in the nominal model. The terms do the rest.
+    moved = {name: plant.parameters[name] * (factors[name] - 1) for name in numbers}
+    truth, plant = changed(plant, changes), changed(plant, [Change({n: factors[n] for n in moved})])
+    terms = [found for found in answer.terms if found.term not in numbers]
+    # The product's state of hysteresis is a stretch, and the zoo's a share of the edge.
+    edges = [change.edge for change in changes if change.states]
+    seen = points | ({"z": points["z"] * edges[0]} if edges else {})
     nominal = _highest(plant, plant.forces, points)
-    target = (_highest(changed(plant, changes), plant.forces, points) - nominal).ravel()
+    target = (_highest(truth, plant.forces, points) - nominal).ravel()
     inertia = np.array([evaluate(m, points, plant.parameters) for m in plant.inertia.values()])
     # Each equation counts alike, whatever its units.
     weights = 1 / nominal.std(axis=1, keepdims=True)
     target = target * np.repeat(weights, _POINTS)
     columns = []
-    for found in answer.terms:
-        values = evaluate(found.term, points, {**plant.parameters, **answer.unknowns})
+    for found in terms:
+        values = evaluate(found.term, seen, {**plant.parameters, **inner})
         loads = [found.equations.get(name, 0.0) for name in plant.forces]
         columns.append((weights * np.outer(loads, values) / inertia).ravel())
-    design = np.array(columns).T
+    design = np.reshape(columns, (len(terms), len(target))).T
     if not np.isfinite(design).all():
         return None
     coefficients = _solution(design, target)
     spare = (_solution(np.delete(design, k, axis=1), target) for k in range(len(columns)))
-    return coefficients if all(each is None for each in spare) else None
+    if coefficients is None or any(each is not None for each in spare):
+        return None
+    sizes = iter(coefficients.tolist())
+    return np.array([moved[f.term] if f.term in moved else next(sizes) for f in answer.terms])
+
+
+def _is_number(term: str, plant: Plant) -> bool:
+    return term in plant.parameters or term.startswith(("all ", "coefficient of "))
+
+
+def _true_unknowns(changes: list[Change], answer: Answer) -> dict[str, float] | None:
+    """The true edge for each size inside an element; None for an element that no change has."""
+    inner = {}
+    for name, value in answer.unknowns.items():
+        loop = name in ("beta", "gamma")
+        edges = [change.edge for change in changes if change.edge and bool(change.states) == loop]
+        if not edges or not (loop or name.startswith("gap")):
+            return None
+        inner[name] = min(edges, key=lambda edge: abs(edge - value))
+        if not loop and abs(value / inner[name] - 1) > _FAR_EDGE:
+            return None
+    return inner
 
 
 def _highest(plant: Plant, names: Iterable[str], points: Mapping[str, np.ndarray]) -> np.ndarray:
