@@ -21,7 +21,7 @@ plugins:
 nav:
   - index.md
   - Tutorials: [tutorial.md, tutorial-service-life.md, tutorial-structure.md, pysindy.md]
-  - Reference: [model-file.md, structures.md, records.md, field-records.md, command.md, speed.md, interface.md, api.md, warnings.md, formats.md]
+  - Reference: [model-file.md, structures.md, records.md, field-records.md, changes.md, command.md, speed.md, interface.md, api.md, warnings.md, formats.md]
   - Over service life: [service-life.md, fleets.md, reliability.md, streaming.md]
   - How it works: [method.md, spectral.md, sampler.md]
   - Measured: [results.md, zoo.md, paper.md, sweep.md]
