@@ -37,7 +37,7 @@ def test_numbers_that_no_term_stands_for_are_offered():
     chain = dt.Model.from_equations(equations, {"m": 1, "c": 2, "k1": 30, "k2": 40}, ["u"])
     expected = ["m", "c", "coefficient of y''", "all stiffness", "all mass"]
     assert [each.name for each in numbers_of(chain)] == expected
-    free = dt.Model.from_equations({"x": "x'' + w^2*x = 0"}, {"w": 3})
+    free = dt.Model.from_equations({"x": "m*x'' + w^2*x = 0"}, {"m": 2, "w": 3})
     assert not numbers_of(free)
 
 

@@ -84,7 +84,11 @@ def offered(physics: Physics, terms: Sequence[Term]) -> Iterator[Parameter]:
         direction = _direction(variation.added(physics, {number: sympy.Float(nudge)}))
         if direction and direction not in seen and not _covered(physics, number):
             seen.add(direction)
-            yield Parameter.of(physics, number)
+            found = Parameter.of(physics, number)
+            # Without an input, all mass is the same as all stiffness and damping.
+            whole = set(masses) <= set(found.equations) and masses and found.mass
+            if layout.inputs or not whole:
+                yield found
 
 
 def _covered(physics: Physics, number: str) -> bool:

@@ -59,7 +59,7 @@ def formulate(task: Task) -> Formulated:
     if task.plain:
         message = (
             "Only the model's own numbers were fitted: a patchwork of other terms fitted each next "
-            "sample better, but predicted no better. The machine has more to it than is shown."
+            "sample better, but predicted worse. The machine has more to it than is shown."
         )
         caveats = [c for c in caveats if c not in lacking] + [Caveat("library_incomplete", message)]
     if not state.settled:

@@ -23,7 +23,7 @@ from .hunches import hunches, slight, unusual, weightiest
 _MOST_ELEMENTS = 3
 _ALONE = 3  # more rounds in which friction has no company, as it starts far from its size
 _HOPELESS = 10.0  # slight leads, by which a rival is behind after its first rounds
-_ROUGH = 0.1  # a free-run error at which a patchwork has not caught the machine either
+_ROUGH = 0.1  # a free-run error that leaves room for an unmeasured load
 
 
 def with_mechanisms(fit: Fit) -> Fit:
@@ -41,8 +41,7 @@ def with_mechanisms(fit: Fit) -> Fit:
         if _lead(rival, best) > 0:
             best = _with_elements(rival)
     error, own = _free_run_error(best), _free_run_error(plain)
-    rough = _is_patchwork(best) and error > _ROUGH
-    return plain if rough and own < FOLLOWS and not clearly_worse(own, error) else best
+    return plain if _is_patchwork(best) and own < FOLLOWS and clearly_worse(error, own) else best
 
 
 def unless_a_load(named: Fit, without: Callable[[], Fit]) -> Fit:

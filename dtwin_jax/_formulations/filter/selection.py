@@ -114,7 +114,7 @@ def _inertia(priors: Priors, current: Any, constraints: Constraints) -> tuple[An
     """
     xp = namespace(current)
     count = ((current != 0) & constraints.physical).sum()
-    others = xp.maximum(count - 2, 0.5) * xp.maximum(count - 3, 1)
+    others = xp.maximum(count - 2, 2) * xp.maximum(count - 3, 1)
     centre = xp.where(priors.masses * current > 0, current, 0.0)
     mass = xp.where(priors.masses != 0, priors.masses + centre, xp.inf)
     return 2 * _DEAREST * others / mass**2, centre
