@@ -112,7 +112,7 @@ def case(seed: list[int], fault: str, count: int, sensor: str) -> Case:
     elif fault == "clearance":
         sizes = {"stiffness": 1.2 * share * spring, "gap": rng.uniform(0.4, 1.1) * reach}
         truth = sound._replace(stop=sizes["stiffness"], gap=sizes["gap"])
-    elif fault == "stick-slip":  # stuck for a fifth to a half of the time
+    elif fault == "stick-slip":  # stuck for up to half of the time
         sizes = {"force": share * size * (0.8 if count == 1 else 0.5)}
         truth = sound._replace(friction=sizes["force"])
     elif fault == "hysteresis":
