@@ -88,12 +88,18 @@ def projected(
     return gram - rows.T @ weights, moment - moment[held] @ fits, fits
 
 
+def price_of(problem: RegressionProblem, variance: Any) -> Any:
+    """Of fitting one number, by Schwarz's criterion."""
+    xp = namespace(problem.count, variance)
+    return 0.5 * xp.log(xp.maximum(problem.count / variance, 2))
+
+
 def most_probable(
     problem: RegressionProblem, given: Constraints, variance: Any, start: Any, loop: Loop = EAGER
 ) -> Subset:
     """The best subset when errors have this variance; each term pays for its place and value."""
     xp = loop.xp
-    toll = xp.log(given.total_weight) + 0.5 * xp.log(xp.maximum(problem.count / variance, 2))
+    toll = xp.log(given.total_weight) + price_of(problem, variance)
     found = best_of_each_size(problem, given, lambda e: e / (2 * variance), toll, start, loop)
     return Subset(*(part[xp.argmax(found.score)] for part in found))
 

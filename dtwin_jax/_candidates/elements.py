@@ -9,6 +9,7 @@ import sympy
 
 from .._model import Model, Physics, layout_of, tables_of, variation
 from .._terms import TIME, show, symbol
+from .._terms.limits import extreme
 from .candidate import Unknown
 from .term import Term
 
@@ -53,19 +54,19 @@ def sites_of(physics: Physics, terms: Sequence[Term]) -> Iterator[Site]:
             yield Site(Term(symbol(name), loads, 1.0, name, INPUT), 1.0)
 
 
-def stop(site: Site, gap: Unknown, side: int, size: float = 0.0) -> list[Term]:
+def stop(site: Site, gap: Unknown, side: int, size: float) -> list[Term]:
     """What acts beyond a gap: above it (1), below it (-1), or on both sides (0).
 
     On both sides, what acts only within the gap follows. `size` is about the first's coefficient.
     """
     quantity, width = site.term.expression, symbol(gap.name)
-    above, below = _extreme(sympy.Max, quantity - width), _extreme(sympy.Min, quantity + width)
+    above, below = extreme(sympy.Max, quantity - width, 0), extreme(sympy.Min, quantity + width, 0)
     steeper = size * site.way > 0
     outer = {STIFFNESS: CLEARANCE, LEVEL: SATURATION}.get(site.term.meaning, DEAD_ZONE)
     beyond = {1: above, -1: below, 0: above + below}[side]
     found = [site.element(beyond, outer if steeper else SATURATION, gap)]
     if not side:
-        within = _extreme(sympy.Max, _extreme(sympy.Min, quantity, width), -width)
+        within = extreme(sympy.Max, extreme(sympy.Min, quantity, width), -width)
         found.append(site.element(within, DEAD_ZONE if steeper else SATURATION, gap))
     return found
 
@@ -118,7 +119,3 @@ def names_in(model: Model, unknowns: Sequence[Unknown]) -> set[str]:
 def free_name(stem: str, taken: Collection[str]) -> str:
     names = itertools.chain([stem], (f"{stem}{k}" for k in itertools.count(2)))
     return next(name for name in names if name not in taken)
-
-
-def _extreme(function: Any, first: Any, second: Any = sympy.S.Zero) -> Any:
-    return function(first, second, evaluate=False)

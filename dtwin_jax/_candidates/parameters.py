@@ -76,28 +76,21 @@ def offered(physics: Physics, terms: Sequence[Term]) -> Iterator[Parameter]:
         # Without an input or a neighbour, an equation may be divided by its mass for nothing.
         judged = len(masses) > 1 or force.has(*map(symbol, layout.inputs))
         if name in masses and judged and row[layout.coordinates.index(name)].is_Number:
-            numbers.append(variation.unnamed_mass(name))
+            written = physics.residuals[name].diff(symbol(layout.chains[name][-1]))
+            if not written.has(*map(symbol, physics.parameters)):
+                numbers.append(variation.unnamed_mass(name))
     for term in parameter_terms(physics):
         seen.add(_direction({name: [(load, term.expression)] for name, load in term.loads}))
     for number in [*numbers, *(variation.FACTORS if len(masses) > 1 else ())]:
         nudge = 0.125 * (variation.nominal_value(physics, number) or 1.0)
         direction = _direction(variation.added(physics, {number: sympy.Float(nudge)}))
-        if direction and direction not in seen and not _covered(physics, number):
+        if direction and direction not in seen:
             seen.add(direction)
             found = Parameter.of(physics, number)
             # Without an input, all mass is the same as all stiffness and damping.
             whole = set(masses) <= set(found.equations) and masses and found.mass
             if layout.inputs or not whole:
                 yield found
-
-
-def _covered(physics: Physics, number: str) -> bool:
-    """Whether it is a mass that a named parameter holds already."""
-    for name in variation.masses_of(physics):
-        if number == variation.unnamed_mass(name):
-            top = symbol(physics.layout.chains[name][-1])
-            return physics.residuals[name].diff(top).has(*map(symbol, physics.parameters))
-    return False
 
 
 def _split(slope: Any) -> tuple[float, Any]:

@@ -80,8 +80,8 @@ def relative(parts: Sequence[Part], terms: Sequence[Term], base: Findings) -> li
     Every term may be in both records at one size, whether or not the baseline selected it. Those
     sizes are integrated out, with all that the baseline knows of them.
     """
-    places = {frozen(term, base.inner).identity: k for k, term in enumerate(base.terms)}
-    places |= {term.identity: k for k, term in enumerate(base.terms) if term.meaning not in KINDS}
+    built = (frozen(term, base.inner) if term.meaning in KINDS else term for term in base.terms)
+    places = {term.identity: k for k, term in enumerate(built)}
     # Other terms span a shared mass, and with it the whole equation could shrink, change and all.
     shared = ((k, term) for k, term in enumerate(terms) if not term.mass)
     columns = {k: places[term.identity] for k, term in shared if term.identity in places}

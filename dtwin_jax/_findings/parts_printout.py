@@ -69,7 +69,6 @@ def _label(assessment: Assessment, change: int) -> str:
 
 def statements(assessment: Assessment) -> list[str]:
     """One line per change, or per group of changes that the record cannot tell apart."""
-
     lines, selected = [], np.flatnonzero(assessment.selected).tolist()
     if [assessment.names[k] for k in selected] == [ALL_STIFFNESS] and not assessment.groups:
         return [f"{ALL_STIFFNESS}: {size_of(assessment, selected[0])}"]

@@ -34,6 +34,11 @@ class Limits(NamedTuple):
     input_level: Float[Any, " input"]
     input_band: Float[Any, " input"]  # see InputSpectrum
 
+    @property
+    def white(self) -> Any:
+        """The inputs whose spectrum hardly rises above its floor."""
+        return self.input_level < 4 * self.input_floor
+
 
 class Fitted(NamedTuple):
     levels: Levels

@@ -21,18 +21,21 @@ def resting(
     size is how far their deviations move that value. So both follow the state's unit and zero.
     """
     physics = physics_of(model)
-    layout, table = physics.layout, np.vstack([np.hstack([s.inputs, s.values]) for s in records])
+    layout = physics.layout
     forces = {
         name: force
         for name, force in zip(layout.coordinates, physics.forces, strict=True)
         if layout.orders[name] == 1 and name not in sensors
         if name in {variable.name for variable in force.free_symbols}
     }
+    if not forces:
+        return {}
+    table = np.vstack([np.hstack([s.inputs, s.values]) for s in records])
     known = zip([*model.inputs, *sensors], table.T, strict=True)
     known = {
         n: v[np.isfinite(v)] for n, v in known if n in layout.variables and np.isfinite(v).any()
     }
-    if not forces or not known:
+    if not known:
         return {}
     means = dict.fromkeys(layout.variables, 0.0) | {n: float(v.mean()) for n, v in known.items()}
     alike = [means[name] for name in known if layout.orders.get(name) == 1]

@@ -8,6 +8,7 @@ import sympy
 from sympy import Abs, cos, exp, sign, sin
 
 from .._candidates import Term
+from .._candidates.elements import COULOMB, DAMPING, STIFFNESS
 from .._candidates.parameters import parameter_terms
 from .._model import Model, layout_of, physics_of
 from .._model.variation import linear_slopes, masses_of
@@ -45,11 +46,11 @@ FAMILIES: dict[str, Family] = {
 def element(stretch: Any, rate: Any) -> list[tuple[Any, float, str]]:
     """What a spring or damper between two points may do."""
     return [
-        (stretch, 0.0, "stiffness"),
-        (rate, 0.0, "viscous damping"),
+        (stretch, 0.0, STIFFNESS),
+        (rate, 0.0, DAMPING),
         (stretch**2, 1.0, "quadratic stiffness"),
         (stretch**3, 0.5, "cubic stiffness"),
-        (sign(rate), 1.0, "Coulomb friction"),
+        (sign(rate), 1.0, COULOMB),
         (rate * Abs(rate), 1.0, "quadratic drag"),
         (Abs(stretch), 2.0, "one-sided stiffness"),
         (Abs(rate), 2.5, "one-sided damping"),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from .._candidates import Term
+from .._candidates.elements import DAMPING, STIFFNESS
 from .._model import Model
 from .._model.modal import Modal
 from .._terms import primed, symbol
@@ -19,7 +20,7 @@ def point_terms(model: Model, modal: Modal) -> Iterator[Term]:
             yield Term(expression, modal.loads(weights), cost, site, meaning)
     for name in modal.coordinates:
         own = ((name, 1.0),)
-        yield Term(symbol(primed(name, 1)), own, 0.0, name, "viscous damping")
-        yield Term(symbol(name), own, 0.0, name, "stiffness")
+        yield Term(symbol(primed(name, 1)), own, 0.0, name, DAMPING)
+        yield Term(symbol(name), own, 0.0, name, STIFFNESS)
         others = [*(other for other in modal.coordinates if other != name), *model.inputs]
         yield from (Term(symbol(other), own, _COUPLING) for other in others)

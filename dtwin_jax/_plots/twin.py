@@ -120,15 +120,15 @@ def _forces(found: Findings) -> Figure:
         shapes = {k: found.load(found.terms[k], place[0]) for k in indices}
         for (quantity, state), panel in zip(own, row, strict=False):
             values = evaluate(quantity, found.points)
-            grid = np.linspace(values.min(), values.max(), 201)
-            point = {**rest, state: rest[state] + grid - evaluate(quantity, rest)}
-            force = np.zeros((len(found.draws), len(grid)))
-            for k in indices:
-                force += found.draws[:, k, None] * evaluate(shapes[k], point)
-            lower, upper = np.quantile(force, [0.025, 0.975], axis=0)
             if any(shape.has(*map(symbol, found.added)) for shape in shapes.values()):
                 _loops(panel, found, shapes, values)
             else:
+                grid = np.linspace(values.min(), values.max(), 201)
+                point = {**rest, state: rest[state] + grid - evaluate(quantity, rest)}
+                force = np.zeros((len(found.draws), len(grid)))
+                for k in indices:
+                    force += found.draws[:, k, None] * evaluate(shapes[k], point)
+                lower, upper = np.quantile(force, [0.025, 0.975], axis=0)
                 band(panel, grid, force.mean(axis=0), lower, upper, "mean")
             panel.set_xlabel(show(quantity))
             panel.xaxis.set_major_locator(MaxNLocator(5))

@@ -61,8 +61,8 @@ class Shifts(eqx.Module):
             all(physics.mass[i][j] == 0 and not inertia[i].has(tops[j]) for i, j in others),
         )
 
-    def added(self, point: Array, highest: Array, values: Any = None) -> Float[Array, " equation"]:
-        whole = jnp.concatenate([point, self.values if values is None else values, highest])
+    def added(self, point: Array, highest: Array, values: Array) -> Float[Array, " equation"]:
+        whole = jnp.concatenate([point, values, highest])
         forces = self.forces.in_order(whole)
         return forces if self.inertia is None else forces + self.inertia.in_order(whole)
 

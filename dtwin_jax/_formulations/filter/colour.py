@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from ..._candidates import Term
+from ..._candidates.elements import names_in
 from ..._kalman.arrays import Belief
 from ..._kalman.guess import Guess
 from ..._kalman.noise import Levels
@@ -61,7 +62,7 @@ class Hidden:
         loaded = [k for k in np.argsort(-white / setting.rough.force_size**2) if white[k] > 0]
         if not (loaded := sorted(loaded[: _MOST_STATES // order])):
             return None
-        taken = {*task.layout.variables, *task.model.parameters, *(u.name for u in task.unknowns)}
+        taken = names_in(task.model, task.unknowns)
         free = (f"load{k}" for k in itertools.count(1) if f"load{k}" not in taken)
         names = tuple(itertools.islice(free, order * len(loaded)))
         slowest, motion = 1 / (max(fitted.lengths) * setting.step), setting.rough.frequency

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from ..._candidates import Parameter, Term, Unknown, elements
 from ..._candidates.elements import Site
-from ..._subsets import projected
+from ..._subsets import price_of, projected
 from ..._terms import evaluate
 from ..task import Task
 from .contests import STRONG
@@ -113,17 +113,19 @@ def _hunch(
     selection, terms, site = fit.state.selection, fit.task.terms, option.site.term
     given, active = selection.constraints, selection.best.active
     scale, pad = 2 * selection.variance, (0, len(active) - len(terms))
-    toll = math.log(given.total_weight) + _price(fit)
+    price = price_of(selection.problem, selection.variance)
+    toll = math.log(given.total_weight) + price
     here = np.pad([set(term.equations) <= set(site.equations) for term in terms], pad)
     linear = np.pad([term.place == site.place and term.is_plain for term in terms], pad)
     # Where no sensor fixes the origin, a constant moves it to the edge. A gap will do that instead.
     shifting = np.pad([not term.expression.free_symbols for term in terms], pad)
-    replaced, found = unusual(fit) & here, []
+    odd, found = unusual(fit), []
+    replaced = odd & here
     whole = _fitted(gram, moment, np.flatnonzero(active), own[:0])[0]
     for dropped in (replaced, replaced & False) if replaced.any() else (replaced,):
         kept = np.flatnonzero(active & (shifting | ~dropped) | linear & given.allowed)
         without, gain, weights, first = _fitted(gram, moment, kept, own)
-        fee = site.cost + elements.COST + toll + option.unknowns * _price(fit)
+        fee = site.cost + elements.COST + toll + option.unknowns * price
         promise = (without + gain - whole) / scale + (given.cost + toll)[dropped].sum() - fee
         allowance = (
             _ALLOWANCE * (whole - without) / scale * float(dropped.sum() > 1 and not fit.ample)
@@ -133,16 +135,10 @@ def _hunch(
         inner = float(np.interp(first + share, np.arange(len(own)), option.grid))
         beside = {terms[k]: v for k, v in zip(kept.tolist(), values, strict=True) if k < len(terms)}
         # Beside a curve fit, an element is but one more patch unless it gains much.
-        patch = (unusual(fit) & ~dropped).sum() > 2 and gain / scale < slight(fit)
+        patch = (odd & ~dropped).sum() > 2 and gain / scale < slight(fit)
         promise = promise if gain / scale > fee and not patch else -math.inf
         found.append(Hunch(option, float(promise), allowance, inner, float(pair.sum()), beside))
     return found[0] if found[0].promise + found[0].allowance > 0 else found[-1]
-
-
-def _price(fit: Fit) -> float:
-    """Of fitting one number, by Schwarz's criterion."""
-    selection = fit.state.selection
-    return 0.5 * math.log(max(selection.problem.count / selection.variance, 2))
 
 
 def slight(fit: Fit) -> float:
@@ -197,8 +193,8 @@ def _options(fit: Fit, path: Mapping[str, Along]) -> Iterator[Option]:
     ]
     sites = sorted(sites, key=nearness)[: _MOST_SITES if unusual(fit).sum() > 1 else _FEW_SITES]
     # The floor of an input's spectrum may all be noise, unless the input is white itself.
-    floor, level = fit.setting.limits.input_floor, fit.setting.limits.input_level
-    variances = np.where(level < 4 * floor, selection.fitted.space.noise.input, floor)
+    limits = fit.setting.limits
+    variances = np.where(limits.white, selection.fitted.space.noise.input, limits.input_floor)
     noises = dict(zip(task.layout.inputs, np.sqrt(variances), strict=True))
     for site in sites:
         values = evaluate(site.term.expression, path)

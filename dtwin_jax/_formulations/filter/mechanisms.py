@@ -40,8 +40,10 @@ def with_mechanisms(fit: Fit) -> Fit:
         rival = explored(_afresh(fit, dataclasses.replace(fit.task, start=start)), PATIENCE)
         if _lead(rival, best) > 0:
             best = _with_elements(rival)
-    error, own = _free_run_error(best), _free_run_error(plain)
-    return plain if _is_patchwork(best) and own < FOLLOWS and clearly_worse(error, own) else best
+    if not _is_patchwork(best):
+        return best
+    own = _free_run_error(plain)
+    return plain if own < FOLLOWS and clearly_worse(_free_run_error(best), own) else best
 
 
 def unless_a_load(named: Fit, without: Callable[[], Fit]) -> Fit:

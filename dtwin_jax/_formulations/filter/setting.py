@@ -86,7 +86,7 @@ def prepared(
     step = np.median(np.concatenate([np.diff(each.time) for each in series]))
     diffusion = plausible_diffusion(task.layout)
     levels, free, limits = _first_levels(task, segments, rough, len(diffusion))
-    white = np.any(limits.input_level < 4 * limits.input_floor) or _in_steps(series)
+    white = limits.white.any() or _in_steps(series)
     shape = task.input_shape or ("held" if white or not model.inputs else "smooth")
     origins = np.array([rest.get(name, (0.0,))[0] for name in model.states])
     firsts = [first_state(model, sensors, each.values, origins) for each in series]
