@@ -36,14 +36,6 @@ def put(array: Any, index: Any, values: Any) -> Any:
     return changed
 
 
-def added(array: Any, index: Any, values: Any) -> Any:
-    """With `values` added at `index`. A NumPy array is changed in place, since it may be large."""
-    if namespace(array, index, values) is jnp:
-        return jnp.asarray(array).at[index].add(values)
-    array[index] += values
-    return array
-
-
 def stacked(trees: Sequence[T]) -> T:
     """One tree whose arrays have a first axis over `trees`."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -49,6 +49,6 @@ def _within(setting: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _product(left_axis: int, right_axis: int, left: Array, right: Array) -> Array:
     left, right = jnp.moveaxis(left, left_axis, 1), jnp.moveaxis(right, right_axis, 0)
-    if len(right) >= _LONG:
+    if len(right) >= max(_LONG, right.shape[1]):
         return (left[:, None] * right.T[None]).sum(axis=2)
     return left @ right

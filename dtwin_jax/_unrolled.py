@@ -69,13 +69,6 @@ class Pattern:
         known = (np.where((a.dtype.kind != "f") | (a == 0), 0.0 + a, np.nan) for a in leaves)
         return cls(tuple(each.astype(float).tobytes() for each in known))
 
-    def after(self, function: Callable[..., Any], tree: Any, other: Any) -> "Pattern | None":
-        """That of `function(tree, other)`, whatever the other holds. None if it is too large."""
-        with contextlib.suppress(_Unsuitable):
-            results = _traced(function, self, tree, other, ())[1]
-            known = ([np.nan if isinstance(a, _Node) else a for a in r.flat] for r in results)
-            return Pattern(tuple(np.array(each, float).tobytes() for each in known))
-
 
 class _Unsuitable(Exception):
     """The function is too large, or has a loop or a branch."""

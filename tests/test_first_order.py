@@ -27,7 +27,7 @@ def test_the_implicit_method_and_its_sensitivities_are_of_fourth_order():
     def field(fraction, state):
         """x' = -p t x², at p = 2: x = 1 / (1 + p t² / 2)."""
         slope = -4 * fraction * state[None]
-        return -2 * fraction * state**2, slope, -fraction * state[None] ** 2
+        return -2 * fraction * state**2, slope, (jnp.eye(1), -fraction * state[None] ** 2)
 
     with jax.enable_x64(True):
         start = jnp.ones(1), jnp.zeros((1, 1))

@@ -172,7 +172,7 @@ def test_sensitivities_are_the_slopes_of_the_innovations(stepper, substeps):
     # So narrow a prior holds the initial state where it is.
     held = stacked([Belief(START.mean, 1e-20 * np.eye(2))])
     fitted = ours(NONLINEAR, series, stepper, substeps)
-    gram = regression_of(fitted, np.ones(2, bool), held).grams.sum(axis=0)[:5, :5]
+    gram = regression_of(fitted, np.ones(2, bool), held).grams.total[:5, :5]
     scale = np.outer(*2 * [np.linalg.norm(design, axis=0)])
     np.testing.assert_allclose(gram / scale, design.T @ design / scale, atol=2e-4)
 

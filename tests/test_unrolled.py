@@ -50,7 +50,6 @@ def test_zeros_cost_nothing_and_other_numbers_share_the_pattern():
     traced = jax.make_jaxpr(lambda *given: unrolled(product, pattern, *given))(TREE, np.ones(3))
     assert [each.primitive.name for each in traced.eqns].count("mul") == 3
     assert pattern == Pattern.of((3 * TREE[0], TREE[1]))
-    assert pattern.after(product, TREE, np.zeros(3)) == Pattern.of(np.array([5.0, 5.0, 0.0]))
 
 
 @pytest.mark.parametrize("inner", [3, 40])

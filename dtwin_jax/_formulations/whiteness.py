@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from scipy import special
 
 from .._errors import Caveat
+from .._kalman.grams import Groups
 from .._loops import namespace
 
 _CHANCE_RATIO = 1.8  # white errors rarely give more, with 16 to 20 groups
@@ -17,7 +18,7 @@ _FEWEST_LINES = 8  # in the lowest band
 
 
 def tempering(
-    groups: Float[Any, "group column column"],
+    groups: Groups,
     change: Float[Any, " other"],
     active: Bool[Any, " other"],
     allowed: Bool[Any, " other"],
@@ -26,17 +27,17 @@ def tempering(
 
     Column 0 of the Gram matrices is a target of unit variance, and `change` is its fit.
     """
-    xp = namespace(groups)
-    if xp is not np or not np.isfinite(groups.sum()):
-        groups = xp.nan_to_num(groups)
-    own = xp.diagonal(groups, axis1=1, axis2=2)[:, 1:]
+    xp = namespace(*groups)
+    own = xp.nan_to_num(groups.diagonal[:, 1:])
     usable = allowed & (own.sum(axis=0) > 0)
     scale = usable / xp.sqrt(xp.where(usable, own.sum(axis=0), 1.0))
-    scores = (groups[:, 0, 1:] - groups[:, 1:, 1:] @ xp.where(usable, change, 0.0)) * scale[None]
+    residual = xp.append(1.0, -xp.where(usable, change, 0.0))
+    scores = xp.nan_to_num(groups.times(residual[None])[:, 0, 1:]) * scale[None]
     # Look along what each column adds to the other active ones: itself, and a mix of those.
     chosen = active & usable
     rows = np.flatnonzero(chosen) if xp is np else np.arange(len(chosen))
-    grams = groups[:, 1 + rows, 1:] * xp.outer((scale * chosen)[rows], scale)[None]
+    grams = xp.nan_to_num(groups.rows(1 + rows)[..., 1:])
+    grams *= xp.outer((scale * chosen)[rows], scale)[None]
     gram = grams.sum(axis=0)
     inverse = xp.linalg.pinv((gram * chosen[None])[:, rows], rtol=1e-12, hermitian=True)
     mix = inverse @ xp.where(chosen[None], rows[:, None] == np.arange(len(chosen))[None], -gram)

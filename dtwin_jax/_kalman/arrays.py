@@ -5,10 +5,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._loops import namespace
 from .._steppers import RungeKutta, Stepper
 from .._system import System
-from .._unrolled import Pattern
 
 
 class Block(NamedTuple):
@@ -24,13 +22,20 @@ class Block(NamedTuple):
     force: Float[Any, "sample power equation"] | None = None  # known; of the first equations
 
 
+class Probes(NamedTuple):
+    """Forces that each act through fixed loads."""
+
+    moments: Float[np.ndarray, "3 sample probe"]  # over each step: first value, mean and ramp
+    loads: Float[np.ndarray, "equation probe"]
+
+
 class Slopes(NamedTuple):
     """Of the data, in the coefficients of their corrections. Any force may be None."""
 
     values: Float[np.ndarray, "sample sensor column"]
     inputs: Float[np.ndarray, "sample input column"]
     force: Float[np.ndarray, "sample equation column"] | None
-    moments: tuple[np.ndarray, ...] | None = None  # in the place of `force`; see `step_moments`
+    probes: Probes | None = None  # further columns
 
 
 class Corrected(Protocol):
@@ -78,13 +83,6 @@ class StateSpace(NamedTuple):
     noise: Noise
     longest_step: Float[Any, ""]
     stepper: Stepper = RungeKutta()
-    pattern: Pattern | None = None  # of the system; set by `sparse` for a call, and never kept
-
-    def sparse(self) -> "StateSpace":
-        """So that a kernel skips the system's zeros."""
-        if namespace(self.system.loads) is not np:
-            return self
-        return self._replace(pattern=Pattern.of(self.system))
 
 
 class Belief(NamedTuple):

@@ -16,18 +16,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
 from .._compute import fused, kernel
 from .._inputs import polynomial_at
 from .._loops import namespace
+from .._steppers.stepper import Drive
 from .._system import System, point_of
-from .._unrolled import unrolled
+from .._system.columns import Columns
+from .._system.tangents import Motion, Tangents
 from .arrays import Belief, Block, Linearisation, Noise, StateSpace
 
 # Numbers in a processor's cache. A gradient keeps a covariance for each sample and sensor, and
 # beyond this it is faster to compute them again.
 _CACHED = 10**6
+_LANES = 8  # columns past a multiple of this would be taken one by one
 _OUTLYING = 3.0  # deviations
 
 
@@ -85,7 +89,8 @@ def _predict(
 class _Step(NamedTuple):
     """The model over one sample interval, as a function of the joint state."""
 
-    space: StateSpace  # with its system weighted
+    space: StateSpace
+    tangents: Tangents
     row: Block
 
     @property
@@ -107,51 +112,37 @@ class _Step(NamedTuple):
         return point_of(row.time + fraction * row.step, state, inputs, space.unknowns), force
 
     def across(
-        self, drive: Callable[[Any, Array, Array], Array], joint: Array, start: Array, reach: int
+        self, drive: Callable[[Any, Array, Motion], Drive], joint: Array, start: Array
     ) -> tuple[Array, Array]:
         """The next state, and its sensitivities to some columns, which begin as `start`.
 
-        `drive(fraction, point, slopes)` gives the rate's slopes in the columns, from those in the
-        `reach` variables that follow the state.
+        `drive(fraction, point, motion)` gives the highest derivatives' slopes in the columns.
         """
-        space, size = self.space, self.space.system.size
+        space, system, size = self.space, self.space.system, self.space.system.size
 
-        def linearised(system: System, given: tuple[Array, Array]) -> tuple[Array, Array]:
-            point, force = given
-
-            def along(direction: Array) -> tuple[Array, Array]:
-                return jax.jvp(lambda p: system.rate(p, force), (point,), (direction,))
-
-            return jax.vmap(along, out_axes=(None, 1))(jnp.eye(size + reach, len(point), k=1))
-
-        def field(fraction: Array, state: Array) -> tuple[Array, Array, Array]:
+        def field(fraction: Array, state: Array) -> tuple[Any, Any, Any]:
             point, force = self.point(fraction, state, joint[size:])
-            rate, slopes = unrolled(linearised, space.pattern, space.system, (point, force))
-            return rate, slopes[:, :size], drive(fraction, point, slopes[:, size:])
+            motion = self.tangents.motion(point, force)
+            entry, sources = drive(fraction, point, motion)
+            return (
+                system.chain @ state + system.placement @ motion.highest,
+                system.chain + system.placement @ motion.by_point[:, 1 : 1 + size],
+                (system.placement @ entry, sources),
+            )
 
         first = joint[:size], start
         return space.stepper.linearised(field, first, self.row.step, space.longest_step)
 
 
-def _weighted(space: StateSpace) -> StateSpace:
-    given = space.system, space.coefficients
-    pattern = space.pattern and space.pattern.after(System.weighted, *given)
-    return space._replace(system=System.weighted(*given), pattern=pattern)
-
-
 def _track_step(model: _Step, belief: Belief) -> tuple[Belief, Linearisation]:
-    system, noise, row = model.space.system, model.space.noise, model.row
+    system, noise, row = model.tangents.system, model.space.noise, model.row
     size, inputs, equations = system.size, len(noise.input), len(system.orders)
-    point, _ = model.point(0.0, belief.mean, jnp.zeros(model.joint_size - size))
+    point, force = model.point(0.0, belief.mean, jnp.zeros(model.joint_size - size))
     features = system.diffusion.features.in_order(point)
     variances = _variances(noise, row, features)
     prior = _joined(belief, variances, model.joint_size)
-
-    def measure(joint: Array) -> tuple[Array, Array]:
-        expected = system.measure(*model.point(0.0, joint[:size], joint[size:]))
-        return expected, expected
-
-    observation, expected = jax.jacfwd(measure, has_aux=True)(prior.mean)
+    _, expected, by_point, by_force = model.tangents.measure(point, force)
+    observation = jnp.hstack([by_point[:, 1 : 1 + size + inputs], by_force])[:, : model.joint_size]
     innovation = row.values - expected
     centred = Belief(jnp.zeros((model.joint_size, 1)), prior.covariance)
     blur = jnp.zeros(len(innovation))
@@ -162,14 +153,15 @@ def _track_step(model: _Step, belief: Belief) -> tuple[Belief, Linearisation]:
     spread = noise.sensor + blur
     shift, _, misfit = _update(centred, observation, innovation[:, None], spread, row.seen)
 
-    def drive(fraction: Array, point: Array, by_input: Array) -> Array:
-        by_force = system.placement @ system.mobility(point)
+    def drive(fraction: Array, point: Array, motion: Motion) -> Drive:
+        by_input, by_force = motion.by_point[:, 1 + size :][:, :inputs], system.mobility(point)
         ramp = math.sqrt(3) * (2 * fraction - 1) * by_force
         shrink = -by_input * polynomial_at(row.whitened, fraction)[None]
-        return jnp.concatenate([jnp.zeros((size, size)), shrink, by_input, by_force, ramp], axis=1)
+        columns = [jnp.zeros((equations, size)), shrink, by_input, by_force, ramp]
+        return jnp.eye(equations), jnp.hstack(columns)
 
     start = jnp.eye(size, size + 2 * inputs + 2 * equations)
-    state, sensitivity = model.across(drive, prior.mean + shift.mean[:, 0], start, inputs)
+    state, sensitivity = model.across(drive, prior.mean + shift.mean[:, 0], start)
     transition, shrink, by_input, by_force, ramp = jnp.split(
         sensitivity, np.cumsum([size, inputs, inputs, equations]), axis=1
     )
@@ -186,9 +178,9 @@ def _track_step(model: _Step, belief: Belief) -> tuple[Belief, Linearisation]:
 
 def run_filter(space: StateSpace, belief: Belief, block: Block) -> tuple[Belief, Linearisation]:
     """The extended Kalman filter: the belief after the block, and the path through it."""
-    weighted = _weighted(space)
+    tangents = Tangents.of(space.system, space.coefficients)
     return jax.lax.scan(
-        lambda belief, row: _track_step(_Step(weighted, row), belief), belief, block
+        lambda belief, row: _track_step(_Step(space, tangents, row), belief), belief, block
     )
 
 
@@ -252,45 +244,44 @@ def likelihood_gradient(
 advance = kernel(fused(frozen_misfit))
 
 
-def _sensitivities(
-    plain: System, usable: Array, model: _Step, path: Linearisation
-) -> tuple[Array, Array]:
+def _sensitivities(columns: Columns, model: _Step, path: Linearisation) -> tuple[Array, Array]:
     """How the sensors and the next state depend on terms, flaws, unknowns and input noise."""
-    system, size = model.space.system, plain.size
-    inputs, unknowns = len(model.space.noise.input), len(model.space.unknowns)
-    terms = plain.terms.only(usable)
-    loads = (plain.loads * usable[None])[:, terms.order]
+    plain, unknowns = model.space.system, len(model.space.unknowns)
+    size, (changes, terms) = plain.size, columns.owners.shape
 
-    def forces(point: Array, force: Any) -> Array:
-        return loads * terms(point)[None] + system.by_parameters(point, force)
+    rest = unknowns + -(terms + changes + unknowns) % _LANES
 
-    def drive(_: Array, point: Array, slopes: Array) -> Array:
-        by_term = plain.placement @ system.compliance(point) @ forces(point, 0.0)
-        return jnp.concatenate([by_term, slopes[:, inputs:]], axis=1)
+    def drive(_: Array, point: Array, motion: Motion) -> Drive:
+        by_unknown = motion.by_point[:, len(point) - unknowns :]
+        sources = block_diag(columns.forces(point, motion.highest), jnp.eye(unknowns, rest))
+        return jnp.hstack([motion.by_force, by_unknown]), sources
 
     felt = jnp.zeros(model.joint_size - size)
     joint = jnp.concatenate([path.predicted, felt]) + path.correction
-    start = jnp.zeros((size, len(usable) + unknowns))
+    start = jnp.zeros((size, terms + changes + rest))
     moved = jnp.split(
-        model.across(drive, joint, start, inputs + unknowns)[1], [len(usable)], axis=1
+        model.across(drive, joint, start)[1], terms + changes + np.array([0, unknowns]), 1
     )
     # At the predicted state: the filtered one has seen this sample's noise.
     point, force = model.point(0.0, path.predicted, felt)
-    by_term = jnp.zeros((len(path.innovation), len(usable)))
-    if system.feedthrough:
-        by_term = path.observation[:, -len(force) :] @ forces(point, force)
-    by_flaw = plain.readings * plain.flaws.in_order(system.sensed(point, force))[None]
-    by_unknown = jax.jacfwd(system.measure)(point, force)[:, len(point) - unknowns :]
+    sensed, _, by_point, _ = model.tangents.measure(point, force)
+    by_term = jnp.zeros((len(path.innovation), terms))
+    if plain.feedthrough:
+        by_term = path.observation[:, -len(force) :] @ columns.of_terms(
+            columns.forces(point, sensed[len(point) :])
+        )
+    by_flaw = plain.readings * plain.flaws.in_order(sensed)[None]
+    by_unknown = by_point[:, len(point) - unknowns :]
     # The unmeasured force is known only through the sensors, so a gain shrinks it in proportion.
     # Else a gain and an input's term that cancel would pass for a way to retune the filter.
     carried = jnp.concatenate([path.transition, path.disturbance], axis=1)[:, : len(joint)]
-    total = len(path.innovation) + plain.gains @ model.space.coefficients[len(usable) :]
+    total = len(path.innovation) + plain.gains @ model.space.coefficients[terms:]
     rescaled = -jnp.outer(
         carried @ path.correction, jnp.divide(plain.gains, jnp.maximum(total, 0.1))
     )
     return (
         jnp.concatenate([by_term, by_flaw, by_unknown, path.observation_shrink], axis=1),
-        jnp.concatenate([moved[0], rescaled, moved[1], path.transition_shrink], axis=1),
+        jnp.hstack([columns.of_terms(moved[0]), rescaled, moved[1], path.transition_shrink]),
     )
 
 
@@ -317,11 +308,12 @@ def whiten(
     size = space.system.size
 
     def run() -> tuple[Belief, tuple[Array, Array]]:
-        weighted = _weighted(space)
+        tangents = Tangents.of(space.system, space.coefficients)
+        columns = Columns.of(space.system, usable, tangents.system.shifts)
 
         def step(belief: Belief, sample: tuple[Any, ...]) -> tuple[Belief, tuple[Array, Array]]:
             row, path = sample
-            by_sensor, by_state = _sensitivities(space.system, usable, _Step(weighted, row), path)
+            by_sensor, by_state = _sensitivities(columns, _Step(space, tangents, row), path)
             targets = jnp.pad(jnp.column_stack([path.innovation, by_sensor]), ((0, 0), (0, size)))
             drive = -jnp.pad(by_state, ((0, 0), (1, size)))
             belief, white, misfit = _frozen_step(space.noise, belief, row, path, targets, drive)

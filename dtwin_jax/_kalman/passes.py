@@ -1,7 +1,9 @@
 """Run the kernels over all blocks of all segments."""
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -12,6 +14,8 @@ from .._loops import EAGER, Loop
 from . import kernels
 from .arrays import Belief, Block, Corrected, Linearisation, Noise, StateSpace
 
+PART = 64  # samples that go into a group together
+_CACHED = 400_000  # numbers
 _FREE_BLOCKS = 4
 
 
@@ -52,7 +56,7 @@ class Filter:
     def tracked(self, **changes: Any) -> "Filter":
         """With these changes, and the path that they give."""
         new, loop, xp = self.replace(**changes), self.loop, self.loop.xp
-        space = new.space.sparse()
+        space = new.space
 
         def segment(_: Belief, belief: Belief, blocks: list[Block]) -> tuple[Belief, Any]:
             paths = []
@@ -66,6 +70,20 @@ class Filter:
         total = loop.joined(paths, lambda path: path.misfit, new.lengths).sum()
         misfit = xp.where(xp.isfinite(total), total, xp.inf)
         return dataclasses.replace(new, paths=paths, final=final, misfit=misfit)
+
+    def pieces(self, blocks: Any, paths: Any) -> Iterator[tuple[Block, Linearisation]]:
+        """A segment's blocks, cut so that the rows of a regression stay in a processor's cache."""
+        for whole in zip(blocks, paths, strict=True):
+            length, sensors = whole[0].values.shape
+            step, width = length, sensors * len(self.space.coefficients)
+            while self.loop.xp is np and step * width > _CACHED and step % (2 * PART) == 0:
+                step //= 2
+            if step == length:
+                yield whole
+                continue
+            whole = jax.tree.map(np.asarray, whole)
+            for first in range(0, length, step):
+                yield jax.tree.map(itemgetter(slice(first, first + step)), whole)
 
     def gathered(self, name: str) -> Any:
         """One field of the path or of the data, over all samples."""

@@ -7,33 +7,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._loops import added, namespace, put
+from .._loops import namespace, put, stacked
 from . import kernels
 from .arrays import Belief
-from .passes import Filter
+from .grams import Eliminated, Grams
+from .passes import PART, Filter
 from .signals import whitened_rows
 
 GROUPS = 20  # stretches of the data whose scores are compared
-PART = 64  # samples that go into a group together
-
-
-class Eliminated(NamedTuple):
-    """Parameters taken out of a regression: their best change, given the others'."""
-
-    weights: Float[Any, "*segment eliminated column"]
-    covariance: Float[Any, "*segment eliminated eliminated"]
-
-    def change(self, others: Float[Any, " other"]) -> Float[Any, "*segment eliminated"]:
-        return self.weights[..., 0] - self.weights[..., 1:] @ others
 
 
 class Regression(NamedTuple):
     """Gram matrices, with the columns innovation, candidates, unknowns and input noise."""
 
-    grams: Float[Any, "group+1 column column"]  # of each stretch of the data, and of the priors
+    grams: Grams
     log_scale: Float[Any, ""]  # the part of the misfit that is not a sum of squares
     starts: Eliminated
     innovations: Float[Any, "sample sensor"]
+
+
+class _Segment(NamedTuple):
+    grams: Grams
+    log_scale: Any
+    start: Eliminated
+    groups: Int[Any, " own"]  # those that it reaches
+    innovations: list[Any]
 
 
 def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief) -> Regression:
@@ -41,7 +39,7 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
 
     `allowed` starts with the terms, and ends with the coefficients of the data if there are any.
     """
-    loop, xp, space, total = fitted.loop, fitted.loop.xp, fitted.space.sparse(), sum(fitted.lengths)
+    loop, xp, space, total = fitted.loop, fitted.loop.xp, fitted.space, sum(fitted.lengths)
     size, usable = space.system.size, allowed[: space.system.loads.shape[1]]
     kept = 1 + len(fitted.coefficients) + len(space.unknowns) + len(space.noise.input)
     place, more = 1 + len(space.coefficients), len(fitted.coefficients) - len(space.coefficients)
@@ -49,89 +47,70 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
     order = kernels.library_order(space.system, kept - more + size)
     order = xp.concatenate([order[:place], len(order) + np.arange(more), order[place:]])
 
-    def segment(sums: Any, start: Belief, prior: Belief, blocks: Any, paths: Any, k: Any) -> Any:
+    def gathered(start: Belief, prior: Belief, blocks: Any, paths: Any, k: Any) -> _Segment:
         at = xp.asarray(np.cumsum([0, *fitted.lengths]))[k]
-        (whole, log_scale, starts), innovations = sums, []
-        own = xp.zeros((reach + 1, kept + size, kept + size))
-        groups = xp.minimum(at * GROUPS // total, GROUPS - reach) + xp.arange(reach)
+        first = xp.minimum(at * GROUPS // total, GROUPS - reach)
+        raw, log_scale, innovations = xp.zeros((reach, kept + size, kept + size)), 0.0, []
         mean = np.hstack([np.zeros((size, kept - more)), -np.eye(size)])
         belief, extra = Belief(mean, start.covariance), None
         if more and fitted.data is not None:
             slopes = fitted.data.slopes(k, space.noise.input, allowed[-more:])
             extra = whitened_rows(fitted, k, slopes, fitted.data.held)
-        for block, path in zip(blocks, paths, strict=True):
+        for block, path in fitted.pieces(blocks, paths):
             belief, white = loop.call(kernels.whiten, space, usable, belief, block, path)
-            group = (at + xp.arange(0, len(block.time), PART)) * GROUPS // total - groups[0]
+            groups = (at + xp.arange(0, len(block.time), PART)) * GROUPS // total - first
             tables = [xp.asarray(white.rows), *([] if extra is None else [next(extra)])]
-            own = _with_rows(own, tables, order, group)
+            raw = _with_rows(raw, tables, groups)
             at, log_scale = at + len(block.time), log_scale + xp.asarray(white.log_scale)
             innovations.append(white.innovations)
-        own, taken = eliminated(own, prior.mean - start.mean, xp.sqrt(xp.diag(prior.covariance)))
-        groups = xp.append(groups, GROUPS)
-        starts = Eliminated(*(put(old, k, new) for old, new in zip(starts, taken, strict=True)))
-        return (_with_groups(whole, groups, own), log_scale, starts), innovations
+        spread = xp.sqrt(xp.diag(prior.covariance))
+        grams, taken = Grams.of(raw, order).eliminated(prior.mean - start.mean, spread)
+        return _Segment(grams, log_scale, taken, first + xp.arange(reach), innovations)
+
+    def segment(sums: Any, *rows: Any) -> Any:
+        (whole, groups, log_scale, starts), own = sums, gathered(*rows)
+        groups = _with_groups(groups, own.groups, own.grams.groups.rows(np.arange(kept)))
+        starts = Eliminated(*map(put, starts, (rows[-1], rows[-1]), own.start))
+        return (whole + own.grams.total, groups, log_scale + own.log_scale, starts), own.innovations
 
     count = len(fitted.lengths)
-    starts = Eliminated(xp.zeros((count, size, kept)), xp.zeros((count, size, size)))
-    nothing = xp.zeros((GROUPS + 1, kept, kept)), xp.zeros(()), starts
     rows = fitted.starts, priors, fitted.blocks, fitted.paths, np.arange(count)
-    (grams, log_scale, starts), whites = loop.scan(segment, nothing, *rows)
+    if count == 1 and xp is np:  # its groups need not be written out
+        (own,) = loop.scan(lambda _, *rows: (None, gathered(*rows)), None, *rows)[1]
+        grams, log_scale, whites = own.grams, own.log_scale, [own.innovations]
+        starts = stacked([own.start])
+    else:
+        starts = Eliminated(xp.zeros((count, size, kept)), xp.zeros((count, size, size)))
+        nothing = xp.zeros((kept, kept)), xp.zeros((GROUPS, kept, kept)), xp.zeros(()), starts
+        (whole, groups, log_scale, starts), whites = loop.scan(segment, nothing, *rows)
+        grams = Grams.of(groups, np.arange(kept))._replace(total=whole)
     innovations = loop.joined(whites, lambda white: white, fitted.lengths)
     return Regression(grams, log_scale, starts, innovations)
 
 
 def _with_rows(
-    grams: Float[Any, "group+1 column column"],
+    grams: Float[Any, "group column column"],
     tables: list[Float[Any, "sample sensor _"]],
-    order: Int[Any, " column"],
     groups: Int[Any, " part"],
-) -> Float[Any, "group+1 column column"]:
+) -> Float[Any, "group column column"]:
     """With each part's rows in the Gram matrix of its group. Parts past the last are empty."""
+    width = grams.shape[1]
     if namespace(*tables) is not np:
-        rows = jnp.concatenate(tables, axis=2).reshape(len(groups), -1, len(order))
-        parts = jnp.einsum("prc,prd->pcd", rows, rows, precision="highest")[:, order][..., order]
+        rows = jnp.concatenate(tables, axis=2).reshape(len(groups), -1, width)
+        parts = jnp.einsum("prc,prd->pcd", rows, rows, precision="highest")
         return grams + jnp.tensordot(
             1.0 * (np.arange(len(grams))[:, None] == groups[None]), parts, 1
         )
     # NumPy sees that the product is symmetric, and one group's rows stay in the processor's cache.
-    for group in np.unique(groups[groups < len(grams) - 1]):
+    for group in np.unique(groups[groups < len(grams)]):
         first, stop = PART * np.searchsorted(groups, [group, group + 1])
-        rows = np.concatenate([table[first:stop] for table in tables], 2).reshape(-1, len(order))
-        grams[group] += (rows.T @ rows)[order][:, order]
+        rows = np.concatenate([table[first:stop] for table in tables], 2).reshape(-1, width)
+        grams[group] += rows.T @ rows
     return grams
 
 
 def _with_groups(whole: Any, groups: Int[Any, " own"], own: Any) -> Any:
     if namespace(groups, own) is not np:
-        return added(whole, groups, own)
-    for group, gram in zip(groups, own, strict=True):  # an index array would copy them all twice
-        whole[group] += gram
+        return jnp.asarray(whole).at[groups].add(own)
+    whole[groups[0] : groups[-1] + 1] += own  # in place, since it may be large
     return whole
-
-
-def eliminated(
-    grams: Float[Any, "group column column"], pull: Any, spread: Any
-) -> tuple[Float[Any, "group kept kept"], Eliminated]:
-    """Project out the last columns, whose changes are normal about `pull` beforehand.
-
-    That prior joins the last group. A column that has overflowed is emptied.
-    """
-    xp, count = namespace(grams), len(pull)
-    kept = grams.shape[1] - count
-    good = xp.isfinite(xp.diagonal(grams, axis1=1, axis2=2).sum(axis=0))
-    if xp is not np or not good.all():
-        grams = xp.where(xp.outer(good, good)[None] | ~good[0], grams, 0.0)
-    rows = xp.hstack([pull[:, None], xp.zeros((count, kept - 1)), xp.eye(count)]) / spread[:, None]
-    total = xp.nan_to_num(grams[:, kept:].sum(axis=0) + rows[:, kept:].T @ rows)
-    norms = xp.sqrt(xp.abs(xp.diag(total[:, kept:])))
-    scales = xp.outer(norms, norms)
-    covariance = xp.linalg.inv(total[:, kept:] / scales + 1e-14 * xp.eye(count)) / scales
-    weights = covariance @ total[:, :kept]
-    # Projected from both sides, so that rounding in the weights enters only to second order.
-    left = grams[:, kept:, :kept] - grams[:, kept:, kept:] @ weights[None]
-    both = xp.broadcast_to(weights, left.shape)
-    first = xp.concatenate([grams[:, kept:, :kept], both], axis=1).transpose(0, 2, 1)
-    projected = first @ -xp.concatenate([both, left], axis=1)
-    projected += grams[:, :kept, :kept]
-    prior = rows[:, :kept] - rows[:, kept:] @ weights
-    return added(projected, -1, prior.T @ prior), Eliminated(weights, covariance)

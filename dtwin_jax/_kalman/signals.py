@@ -1,12 +1,12 @@
 """Regression rows for changes of the data themselves: of sensors' values, inputs and forces."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from . import kernels
-from .arrays import Belief, Linearisation, Slopes
+from .arrays import Belief, Linearisation, Probes, Slopes
 from .passes import Filter
 
 _FEWEST_COLUMNS = 16  # widths are this times a power of two, so that few programs are compiled
@@ -15,22 +15,27 @@ _FEWEST_COLUMNS = 16  # widths are this times a power of two, so that few progra
 def whitened_rows(
     fitted: Filter, segment: int, slopes: Slopes, held: bool
 ) -> Iterator[Float[np.ndarray, "sample sensor column"]]:
-    """For each block, by how much each column lowers the whitened innovations."""
+    """For each of the filter's pieces, by how much each column lowers the whitened innovations."""
     count, size = slopes.values.shape[2], fitted.space.system.size
+    count += 0 if slopes.probes is None else slopes.probes.loads.shape[1]
     width = _FEWEST_COLUMNS * 2 ** max(int(np.ceil(np.log2(count / _FEWEST_COLUMNS))), 0)
     belief = Belief(np.zeros((size, width)), fitted.starts.covariance[segment])
     mean_inputs = slopes.inputs if held else _step_means(slopes.inputs)
-    forces = slopes.moments if slopes.force is None else step_moments(slopes.force)
+    forces = None if slopes.force is None else _step_moments(slopes.force)
     first = 0
-    for block, path in zip(fitted.blocks[segment], fitted.paths[segment], strict=True):
-        rows = slice(first, min(first + len(block.time), len(slopes.values)))
-        effects = _effects(
-            path,
-            slopes.values[rows],
-            (slopes.inputs[rows], mean_inputs[rows]),
-            None if forces is None else tuple(part[rows] for part in forces),
-        )
-        padded = (_padded(effect, len(block.time), width) for effect in effects)
+    for block, path in fitted.pieces(fitted.blocks[segment], fitted.paths[segment]):
+        rows = slice(first, first + len(block.time))
+        effects = [
+            _effects(
+                path,
+                slopes.values[rows],
+                (slopes.inputs[rows], mean_inputs[rows]),
+                None if forces is None else tuple(part[rows] for part in forces),
+            )
+        ]
+        if slopes.probes is not None:
+            effects.append(_of_probes(path, slopes.probes, rows, slopes.inputs.shape[1]))
+        padded = (_padded(each, len(block.time), width) for each in zip(*effects, strict=True))
         belief, white = kernels.whiten_given(fitted.space.noise, belief, block, path, *padded)
         first += len(block.time)
         yield np.asarray(white)[..., :count]
@@ -40,7 +45,7 @@ def whitened_errors(fitted: Filter, segment: int) -> Float[np.ndarray, "sample s
     """The innovations themselves, without the cost of the terms' columns."""
     size, errors = fitted.space.system.size, []
     belief = Belief(np.zeros((size, _FEWEST_COLUMNS)), fitted.starts.covariance[segment])
-    for block, path in zip(fitted.blocks[segment], fitted.paths[segment], strict=True):
+    for block, path in fitted.pieces(fitted.blocks[segment], fitted.paths[segment]):
         # The innovations hold the filter's own corrections, which the kernel would make again.
         joint = np.concatenate([path.transition, path.disturbance], axis=2)
         carried = joint[..., : path.correction.shape[1]] @ np.asarray(path.correction)[..., None]
@@ -51,9 +56,10 @@ def whitened_errors(fitted: Filter, segment: int) -> Float[np.ndarray, "sample s
     return np.concatenate(errors)[: fitted.lengths[segment]]
 
 
-def _padded(effect: np.ndarray, length: int, width: int) -> np.ndarray:
-    whole = np.zeros((length, effect.shape[1], width))
-    whole[: len(effect), :, : effect.shape[2]] = effect
+def _padded(effects: Sequence[np.ndarray], length: int, width: int) -> np.ndarray:
+    whole = np.zeros((length, effects[0].shape[1], width))
+    used = whole[: len(effects[0]), :, : sum(each.shape[2] for each in effects)]
+    np.concatenate(effects, axis=2, out=used)
     return whole
 
 
@@ -81,13 +87,29 @@ def _effects(
     return by_sensor, by_state
 
 
+def _of_probes(
+    path: Linearisation, probes: Probes, rows: slice, inputs: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_effects`."""
+    first, mean, rise = probes.moments[:, rows, None]
+    observation, disturbance = (
+        np.asarray(part)[: len(first)] for part in (path.observation, path.disturbance)
+    )
+    own, felt = slice(len(probes.loads)), observation[..., disturbance.shape[1] + inputs :]
+    _, steady, ramp = np.split(disturbance[..., inputs:], 3, axis=2)
+    by_state = steady[..., own] @ probes.loads * mean + ramp[..., own] @ probes.loads * rise
+    if not felt.shape[2]:
+        return np.zeros((*felt.shape[:2], first.shape[2])), by_state
+    return felt[..., own] @ probes.loads * first, by_state
+
+
 def _step_means(samples: np.ndarray) -> np.ndarray:
     """Of the cubic through each step's four nearest samples."""
     wide = np.pad(samples, ((1, 2), (0, 0), (0, 0)), "edge")
     return (13 * (wide[1:-2] + wide[2:-1]) - wide[:-3] - wide[3:]) / 24
 
 
-def step_moments(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _step_moments(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Over each step: the first value, the mean, and the weight of a ramp of unit variance."""
     rise = np.diff(samples, axis=0, append=samples[-1:])
     return samples, _step_means(samples), rise / np.sqrt(12)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._compute import inverse
 from .._loops import namespace
-from .stepper import Carried, Field, Stepper, T, substeps_for
+from .stepper import Carried, Drive, Field, Stepper, T, substeps_for
 
 _DIAGONAL = 1 / 4
 _BELOW = np.array(
@@ -46,13 +46,13 @@ class Implicit(Stepper):
         flat, tree_of = ravel_pytree(start)
         none = jnp.zeros((len(flat), 0))
 
-        def field(share: Array, state: Array) -> tuple[Array, Array, Array]:
+        def field(share: Array, state: Array) -> tuple[Array, Array, Drive]:
             def twice(state: Array) -> tuple[Array, Array]:
                 rate = ravel_pytree(change(share, tree_of(state)))[0]
                 return rate, rate
 
             jacobian, rate = jax.jacfwd(twice, has_aux=True)(state)
-            return rate, jacobian, none
+            return rate, jacobian, (none, jnp.zeros((0, 0)))
 
         return tree_of(self.linearised(field, (flat, none), jnp.ones(()), jnp.ones(()))[0])
 
@@ -93,7 +93,7 @@ def _step(
             base + jnp.tensordot(weights, rise, 1) for base, rise in zip(start, rises, strict=True)
         ]
         state, solver, solved = _solved(lambda z: field(fraction, z)[:2], known[0], guess, length)
-        columns = solver @ (known[1] + length * field(fraction, state)[2])
+        columns = solver @ (known[1] + length * jnp.matmul(*field(fraction, state)[2]))
         rises = tuple(
             rise + jnp.tensordot(here, new - old, 0)
             for rise, new, old in zip(rises, (state, columns), known, strict=True)

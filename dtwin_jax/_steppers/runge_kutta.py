@@ -5,8 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from .stepper import Stepper, T
+from .stepper import Carried, Field, Stepper, T
+
+_NODES, _WEIGHTS = (0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 class RungeKutta(Stepper):
@@ -23,3 +26,24 @@ class RungeKutta(Stepper):
             )
 
         return jax.lax.fori_loop(0, 4, stage, (start, start))[1]
+
+    def carried(self, field: Field, start: Carried, length: Float[Array, ""]) -> Carried:
+        """The same step, differentiated backwards, so that no stage handles the many columns."""
+        state, columns = start
+
+        def stage(rate: Array, node: Array) -> tuple[Array, Any]:
+            slopes = field(node, state + node * length * rate)
+            return slopes[0], slopes
+
+        first = jnp.zeros_like(state)
+        rates, jacobians, (entries, sources) = jax.lax.scan(stage, first, jnp.array(_NODES))[1]
+        identity = jnp.eye(len(state))
+        transition, later, responses = identity, 0.0, []
+        for k in reversed(range(4)):
+            by_rate = length * (_WEIGHTS[k] * identity + later)
+            by_state = by_rate @ jacobians[k]
+            transition, later = transition + by_state, _NODES[k] * by_state
+            responses.insert(0, by_rate @ entries[k])
+        driven = jnp.hstack(responses) @ jnp.concatenate(sources)
+        rise = sum(weight * rate for weight, rate in zip(_WEIGHTS, rates, strict=True))
+        return state + length * rise, transition @ columns + driven

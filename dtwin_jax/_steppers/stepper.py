@@ -12,7 +12,8 @@ from .._loops import namespace
 
 T = TypeVar("T")
 Carried = tuple[Float[Array, " state"], Float[Array, "state column"]]  # with its sensitivities
-Field = Callable[[Array, Array], tuple[Array, Array, Array]]
+Drive = tuple[Float[Array, "state source"], Float[Array, "source column"]]  # a product
+Field = Callable[[Array, Array], tuple[Array, Array, Drive]]
 
 
 def substeps_for(span: Any, longest_step: Any) -> Any:
@@ -49,11 +50,16 @@ class Stepper(eqx.Module):
         """
         count = substeps_for(span, longest_step).astype(int)
 
-        def substep(index: Array, start: tuple[Array, Array]) -> tuple[Array, Array]:
-            def change(share: Any, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-                rate, jacobian, drive = field((index + share) / count, carried[0])
-                return span / count * rate, span / count * (jacobian @ carried[1] + drive)
-
-            return self.step(change, start)
+        def substep(index: Array, start: Carried) -> Carried:
+            return self.carried(lambda s, z: field((index + s) / count, z), start, span / count)
 
         return jax.lax.fori_loop(0, count, substep, start)
+
+    def carried(self, field: Field, start: Carried, length: Float[Array, ""]) -> Carried:
+        """One step of `linearised`."""
+
+        def change(share: Any, carried: Carried) -> Carried:
+            rate, jacobian, (entry, sources) = field(share, carried[0])
+            return length * rate, length * (jacobian @ carried[1] + entry @ sources)
+
+        return self.step(change, start)

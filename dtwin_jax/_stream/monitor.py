@@ -178,7 +178,7 @@ class Monitor:
         self._channels, self._sensors, self._baseline = channels, sensors, baseline
         self._calibrated = Calibration(found, [*found.nominal.inputs, *sensors])
         self._chunker = Chunker(found, law, sensors, self._step)
-        self._parts = jax.device_put((baseline.space.sparse(), baseline.usable))
+        self._parts = jax.device_put((baseline.space, baseline.usable))
         self._detector = Detector(baseline, self._found.sample_count)
         self._threshold = self._detector.threshold(self._false_alarms)
         self._caveats = dict.fromkeys([*unexplained_caveats(self._found), *channels.caveats])

@@ -12,7 +12,7 @@ from .._formulations.filter.rounds import run_rounds
 from .._formulations.filter.setting import SHAPE_NAMES, Setting, State, prepared
 from .._formulations.task import Task
 from .._kalman.arrays import Block
-from .._kalman.regression import PART
+from .._kalman.passes import PART
 from .._kalman.segments import segments_of
 from .._loops import COMPILED, stacked
 from .._problem import RegressionProblem

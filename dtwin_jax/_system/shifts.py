@@ -1,5 +1,6 @@
 """The changes of a model's own numbers, which need not act linearly, and may act on its masses."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float
 from .._candidates import Parameter, Term
 from .._compute import inverse
 from .._model import Physics, variation
-from .._terms import Basis, symbol
+from .._terms import Basis, affine_form, symbol
 
 
 class Shifts(eqx.Module):
@@ -24,6 +25,7 @@ class Shifts(eqx.Module):
     values: Float[Any, " change"]
     steady: bool = eqx.field(static=True)  # the masses do not depend on the state
     diagonal: bool = eqx.field(static=True)  # and no equation has another's highest derivative
+    linear: bool = eqx.field(static=True)  # all that is added is affine in the variables
 
     @classmethod
     def of(cls, physics: Physics, terms: Sequence[Term], free: Sequence[str]) -> "Shifts | None":
@@ -59,12 +61,20 @@ class Shifts(eqx.Module):
             np.zeros(len(own)),
             all(moving.isdisjoint(each.free_symbols) for each in masses),
             all(physics.mass[i][j] == 0 and not inertia[i].has(tops[j]) for i, j in others),
+            all(_is_affine(*part, moving) for each in parts for part in each),
         )
 
     def added(self, point: Array, highest: Array, values: Array) -> Float[Array, " equation"]:
         whole = jnp.concatenate([point, values, highest])
         forces = self.forces.in_order(whole)
         return forces if self.inertia is None else forces + self.inertia.in_order(whole)
+
+    def at_values(self) -> Basis:
+        """`forces`, of a system's variables alone."""
+        forces, changes = self.forces, len(self.values)
+        first = forces.weights.shape[1] - changes - len(forces.order)
+        offsets = forces.offsets + forces.weights[:, first : first + changes] @ self.values
+        return dataclasses.replace(forces, weights=forces.weights[:, :first], offsets=offsets)
 
     def force(self, point: Array) -> Float[Array, " equation"]:
         rest = jnp.zeros(len(self.forces.order))
@@ -85,3 +95,7 @@ class Shifts(eqx.Module):
 
     def slopes(self, point: Array, highest: Array) -> Float[Array, "equation change"]:
         return jax.jacfwd(lambda values: self.added(point, highest, values))(self.values)
+
+
+def _is_affine(factor: Any, shape: Any, variables: set[Any]) -> bool:
+    return affine_form(shape) is not None and variables.isdisjoint(factor.free_symbols)

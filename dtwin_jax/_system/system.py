@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy
@@ -100,6 +99,11 @@ class System(eqx.Module):
         """Puts each highest derivative in the row of the state that it is the rate of."""
         return np.eye(self.size)[:, np.cumsum(self.orders) - 1]
 
+    @property
+    def chain(self) -> Float[np.ndarray, "state state"]:
+        """The rates that are themselves states."""
+        return np.eye(self.size, k=1) * (1 - self.placement.sum(axis=1, keepdims=True))
+
     def weighted(self, coefficients: Float[ArrayLike, " candidate"]) -> "System":
         """With the coefficients folded in, ready for `rate` and `measure`."""
         of_terms, of_flaws = jnp.split(jnp.asarray(coefficients), [self.loads.shape[1]])
@@ -129,30 +133,25 @@ class System(eqx.Module):
 
     def highest(self, point: Float[Array, " variable"], force: Any) -> Float[Array, " equation"]:
         total = self.nominal.in_order(point) + self.loads @ self.terms(point) + force
+        return self.accelerated(point, total + self.shifts.force(point) if self.shifts else total)
+
+    def accelerated(self, point: Array, total: Array) -> Float[Array, " equation"]:
+        """The highest derivatives that the `total` force gives."""
         mobility = self.mobility(point)
-        if self.shifts:
-            total += self.shifts.force(point)
         if self.contacts:
             total = self.contacts.held(point[1 : 1 + self.size], self.placement @ mobility, total)
         return mobility @ total
 
-    def compliance(self, point: Float[Array, " variable"]) -> Float[Array, "equation equation"]:
-        """How a further force moves the highest derivatives: not along a contact that sticks."""
-        if self.contacts is None:
-            return self.mobility(point)
-        return jax.jacfwd(lambda force: self.highest(point, force))(jnp.zeros(len(self.orders)))
-
-    def by_parameters(self, point: Float[Array, " variable"], force: Any) -> Any:
-        """The forces' slopes in the terms that are parameters, as `terms` orders its values."""
-        if self.shifts is None:
-            return 0.0
-        slopes = self.shifts.slopes(point, self.highest(point, force))
-        return slopes @ self.shifts.owners[:, self.terms.order]
+    @property
+    def responds_linearly(self) -> bool:
+        """Whether `accelerated` is one constant matrix."""
+        return not (self.mass or self.contacts) and (not self.shifts or self.shifts.steady)
 
     def rate(self, point: Float[Array, " variable"], force: Any = 0.0) -> Float[Array, " state"]:
         """The derivative of the state."""
-        chain = np.eye(self.size, k=1) * (1 - self.placement.sum(axis=1, keepdims=True))
-        return chain @ point[1 : 1 + self.size] + self.placement @ self.highest(point, force)
+        return jnp.matmul(self.chain, point[1 : 1 + self.size]) + self.placement @ self.highest(
+            point, force
+        )
 
     def loading(
         self, point: Float[Array, " variable"], diffusion: Float[Array, " diffusion"]

@@ -57,6 +57,9 @@ class Basis(eqx.Module):
         """The values, one array per template."""
         arguments = self.weights @ variables
         arguments += self.offsets.reshape(-1, *[1] * (variables.ndim - 1))
+        return self.applied(arguments, xp)
+
+    def applied(self, arguments: Float[Any, " argument *sample"], xp: Any = jnp) -> list[Any]:
         values, start = [], 0
         for template, arity, count in self.groups:
             parts = [arguments[start + a * count : start + (a + 1) * count] for a in range(arity)]

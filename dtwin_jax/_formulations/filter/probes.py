@@ -10,9 +10,8 @@ from jaxtyping import Bool, Float
 
 from ..._candidates import Term
 from ..._inputs import polynomial_at
-from ..._kalman.arrays import Corrected, Slopes
+from ..._kalman.arrays import Corrected, Probes, Slopes
 from ..._kalman.passes import Filter
-from ..._kalman.signals import step_moments
 from ..._model import Layout
 from ..._subsets import Constraints
 from ..._system import load_matrix
@@ -93,11 +92,5 @@ class _Probed:
     def slopes(
         self, segment: int, input_noise: np.ndarray, wanted: Bool[np.ndarray, " column"]
     ) -> Slopes:
-        (equations, count), moments = self.loads.shape, self.moments[segment]
-        own = self.data.slopes(segment, input_noise, wanted[:-count])
-        forces = np.zeros((*moments.shape[:2], equations, len(wanted)))
-        forces[..., -count:] = moments[:, :, None] * self.loads
-        if own.force is not None:
-            forces[:, :, : own.force.shape[1], :-count] = step_moments(own.force)
-        values, inputs = (np.pad(each, ((0, 0), (0, 0), (0, count))) for each in own[:2])
-        return Slopes(values, inputs, None, tuple(forces))
+        own = self.data.slopes(segment, input_noise, wanted[: -self.loads.shape[1]])
+        return own._replace(probes=Probes(self.moments[segment], self.loads))

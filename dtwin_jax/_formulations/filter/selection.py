@@ -8,8 +8,9 @@ from jaxtyping import Float
 
 from ..._candidates import Candidate, unknowns_of
 from ..._kalman.arrays import Belief
+from ..._kalman.grams import Eliminated
 from ..._kalman.passes import Filter
-from ..._kalman.regression import Eliminated, eliminated, regression_of
+from ..._kalman.regression import regression_of
 from ..._loops import namespace
 from ..._problem import RegressionProblem
 from ..._subsets import Constraints, Subset, most_probable
@@ -128,12 +129,10 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any 
     )
     pull = xp.concatenate([xp.nan_to_num(priors.mean - space.unknowns), 0 * space.noise.input])
     spread = xp.concatenate([priors.spread, _INPUT_NOISE_DOUBT * space.noise.input + 1e-100])
-    grams, nuisance = eliminated(grams, pull, spread)
+    grams, nuisance = grams.eliminated(pull, spread)
     if len(priors.pause):
-        wider = xp.hstack([xp.eye(len(grams[0])), xp.pad(priors.pause, ((0, 0), (1, 0))).T])
-        ones = xp.ones(len(priors.pause))
-        grams = eliminated(wider.T[None] @ grams @ wider[None], 0 * ones, ones)[0]
-    gram, current, seen = grams.sum(axis=0), fitted.coefficients, fitted.gathered("seen")
+        grams = grams.loosened(xp.pad(priors.pause, ((0, 0), (1, 0))))
+    gram, current, seen = grams.total, fitted.coefficients, fitted.gathered("seen")
     stay, centre = _inertia(priors, current, constraints)
     moment = gram[0, 1:] + gram[1:, 1:] @ current
     energy = gram[0, 0] + (gram[0, 1:] + moment) @ current
@@ -152,7 +151,8 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any 
         left, variance, best = state
         best = most_probable(problem_at(variance), constraints, variance, best.active, loop)
         change = best.coefficients - current
-        measured = xp.fmax(tempering(grams[:-1], change, best.active, constraints.allowed), least)
+        scatter = tempering(grams.groups, change, best.active, constraints.allowed)
+        measured = xp.fmax(scatter, least)
         left = xp.where(xp.abs(xp.log(measured / variance)) < 0.2, 0, left - 1)
         return left, xp.where(left > 0, measured, variance), best
 
