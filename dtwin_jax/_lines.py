@@ -3,9 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
+from numpy.lib import NumpyVersion
 from scipy import fft, ndimage
 
+# SciPy 1.15's shortcut for a median in one dimension corrupts the memory. A column avoids it.
+_SOUND_SHORTCUT = NumpyVersion(scipy.__version__) >= "1.17.0"
 _PADDING = 4
 NEAR = 4  # the Fourier lines on each side over which a peak counts as one
 
@@ -24,7 +28,8 @@ def periodogram(samples: Float[np.ndarray, " sample"]) -> Float[np.ndarray, " li
 def running_median(
     values: Float[np.ndarray, " sample"], width: int
 ) -> Float[np.ndarray, " sample"]:
-    """As a column, since SciPy 1.15's shortcut for one dimension corrupts the memory."""
+    if _SOUND_SHORTCUT and len(values) > width:
+        return np.asarray(ndimage.median_filter(values, width, mode="mirror"))
     return np.asarray(ndimage.median_filter(values[:, None], (width, 1), mode="mirror"))[:, 0]
 
 

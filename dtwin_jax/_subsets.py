@@ -126,20 +126,24 @@ def best_of_each_size(
     places, start = np.arange(largest + 1), start & given.allowed | given.forced
 
     def visit(size: Any, beams: _Beams, best: Subset, width: int) -> tuple[_Beams, Subset]:
-        members, fresh = beams.members[size], beams.fresh[size]
+        own = np.flatnonzero(beams.fresh[size]) if xp is np else np.arange(_WIDTH)
+        members, fresh = beams.members[size][own], beams.fresh[size][own]
         index, identity = members[:, :width], xp.eye(width)
         rows, unused = gram[index], index == count
-        square = xp.take_along_axis(rows, index[:, None, :], axis=2)
+        square = gram[index[:, :, None], index[:, None]]
         square += (RIDGE + unused[:, None]) * identity[None]
-        sides = [moment[index, None], xp.broadcast_to(identity, square.shape), rows]
+        sides = [moment[index, None], xp.broadcast_to(identity, square.shape)]
         solved = xp.linalg.solve(square, xp.concatenate(sides, axis=2))
-        weights, (inverse, fits) = solved[..., 0], xp.split(solved[..., 1:], [width], axis=2)
+        weights, inverse = solved[..., 0], solved[..., 1:]
         explained, paid = (weights * moment[index]).sum(axis=1), cost[index].sum(axis=1)
-        scores = xp.where(fresh, merit(explained) - paid, beams.scores[size])
-        beams = _Beams(beams[0], put(beams.scores, size, scores), put(beams.fresh, size, False))
+        scores = xp.where(fresh, merit(explained) - paid, beams.scores[size][own])
+        rated = put(beams.scores, (size, own), scores)
+        beams = _Beams(beams.members, rated, put(beams.fresh, size, False))
 
-        left = 1 - (fits * rows).sum(axis=1)
-        gains = (moment[None] - (weights[..., None] * rows).sum(axis=1)) ** 2
+        # From both sides, so that rounding in the inverse enters only to second order.
+        fits = inverse @ rows
+        left = 1 - xp.einsum("bmc,bmc->bc", fits, 2 * rows - square @ fits)
+        gains = (moment[None] - (weights[:, None] @ rows)[:, 0]) ** 2
         grown = merit(explained[:, None] + gains / xp.maximum(left, 1e-300))
         grown -= paid[:, None] + cost[None]
         addable = fresh[:, None] & allowed[None] & (left > _INDEPENDENT)
@@ -208,13 +212,23 @@ def labels(columns: Int[Any, "*shape"]) -> Int[Any, "*shape"]:
 
 def _leaders(scores: Float[Any, "beam option"]) -> tuple[Any, Any, Any]:
     """Row, column and value of the highest scores; more than a beam holds, since some repeat."""
-    flat = namespace(scores).argsort(-scores.ravel())[: 3 * _WIDTH]
+    losses, most = -scores.ravel(), 3 * _WIDTH
+    if namespace(scores) is np and len(losses) > most:  # where sorting all of them is slow
+        flat = np.flatnonzero(losses <= min(np.partition(losses, most)[most], np.finfo(float).max))
+        flat = flat[np.argsort(losses[flat], stable=True)[:most]]
+    else:
+        flat = namespace(scores).argsort(losses, stable=True)[:most]
     return *divmod(flat, max(scores.shape[1], 1)), scores.ravel()[flat]
 
 
 def _offer(beams: _Beams, size: Any, members: Any, scores: Any) -> _Beams:
     """Keep the best of the old and the new subsets of this size, each once."""
     xp = namespace(size, members, scores, beams.scores)
+    if xp is np:  # most offers are worse than all that a full beam holds
+        wanted = ~(scores <= beams.scores[size].min())
+        if not wanted.any():
+            return beams
+        members, scores = members[wanted], scores[wanted]
     members, scores, fresh = (
         xp.concatenate([old[size], new])
         for old, new in zip(beams, (members, scores, xp.ones(len(scores), bool)), strict=True)

@@ -58,13 +58,14 @@ def coloured(residuals: Float[Any, "sample series"]) -> Bool[Any, " series"]:
     """A Box-Pierce test of each series of standardised residuals; NaN is a missing one."""
     xp = namespace(residuals)
     count = xp.isfinite(residuals).sum(axis=0)
-    series, statistic = xp.where(xp.isfinite(residuals), residuals, 0.0), 0.0
+    series, statistic = xp.where(xp.isfinite(residuals), residuals, 0.0).T.copy(), 0.0
+    squares = series**2
     for lag in range(1, _LAGS + 1):
-        products = series[lag:] * series[:-lag]
         # Each product's own variance, so that errors of uneven size do not count as coloured.
-        statistic += products.sum(axis=0) ** 2 / xp.maximum((products**2).sum(axis=0), 1e-300)
+        total, variance = (xp.vecdot(each[:, lag:], each[:, :-lag]) for each in (series, squares))
+        statistic += total**2 / xp.maximum(variance, 1e-300)
     # Residuals far below 1 are under the noise floor: rounding, not measurement.
-    tested = (count > 4 * _LAGS) & ((series**2).sum(axis=0) > 0.25 * count)
+    tested = (count > 4 * _LAGS) & (squares.sum(axis=1) > 0.25 * count)
     return tested & (statistic > special.chdtri(_LAGS, 1e-3 / len(count)))
 
 

@@ -1,8 +1,8 @@
 """The compiled passes over one block of samples.
 
 `track` runs the extended Kalman filter and keeps its linearisation. On that frozen linearisation,
-`likelihood_gradient` serves the fit of the noise, and `whiten` carries the sensitivities to all
-parameters through the filter, which turns the record into an ordinary regression.
+`advance` and `likelihood_gradient` serve the fit of the noise, and `whiten` carries the
+sensitivities to all parameters through the filter, which turns the record into a regression.
 
 Over a step the unknown disturbances are, in this order: each input's error; the force that
 sensors feel directly; the force they do not; and that force's ramp, which makes the covariance
@@ -28,9 +28,6 @@ from .._system.columns import Columns
 from .._system.tangents import Motion, Tangents
 from .arrays import Belief, Block, Linearisation, Noise, StateSpace
 
-# Numbers in a processor's cache. A gradient keeps a covariance for each sample and sensor, and
-# beyond this it is faster to compute them again.
-_CACHED = 10**6
 _LANES = 8  # columns past a multiple of this would be taken one by one
 _OUTLYING = 3.0  # deviations
 
@@ -51,15 +48,23 @@ def _joined(belief: Belief, variances: Array, size: int) -> Belief:
     return Belief(mean, jnp.pad(belief.covariance, (0, extra)) + jnp.diag(diagonal))
 
 
+class Updates(NamedTuple):
+    """What each sensor did to the belief. All are 0 where it was not seen."""
+
+    white: Float[Array, "*sample sensor column"]
+    gain: Float[Array, "*sample sensor joint"]  # per unit of `white`
+    scale: Float[Array, "*sample sensor"]  # 1 over the innovation's deviation
+
+
 def _update(
     belief: Belief, observation: Array, targets: Array, variance: Array, seen: Array
-) -> tuple[Belief, Array, Array]:
+) -> tuple[Belief, Updates, Array]:
     """Take the sensors in one at a time, which whitens innovations without a factorisation.
 
     The mean and the targets have one column per right-hand side.
     """
 
-    def one(belief: Belief, sensor: tuple[Array, ...]) -> tuple[Belief, tuple[Array, Array]]:
+    def one(belief: Belief, sensor: tuple[Array, ...]) -> tuple[Belief, tuple[Updates, Array]]:
         row, target, variance, seen = sensor
         cross = (belief.covariance * row[None]).sum(axis=1)
         total = jnp.maximum((row * cross).sum(), 0.0) + variance
@@ -69,10 +74,10 @@ def _update(
         updated = Belief(
             belief.mean + jnp.outer(gain, white), belief.covariance - jnp.outer(gain, gain)
         )
-        return updated, (white, jnp.where(seen, jnp.log(total), 0.0))
+        return updated, (Updates(white, gain, scale), jnp.where(seen, jnp.log(total), 0.0))
 
-    belief, (white, logs) = jax.lax.scan(one, belief, (observation, targets, variance, seen))
-    return belief, white, 0.5 * (logs + white[:, 0] ** 2).sum()
+    belief, (updates, logs) = jax.lax.scan(one, belief, (observation, targets, variance, seen))
+    return belief, updates, 0.5 * (logs + updates.white[:, 0] ** 2).sum()
 
 
 def _predict(
@@ -189,59 +194,85 @@ track = kernel(fused(run_filter))
 
 def _frozen_step(
     noise: Noise, belief: Belief, row: Block, path: Linearisation, targets: Array, drive: Array
-) -> tuple[Belief, Array, Array]:
+) -> tuple[Belief, Updates, Array]:
     """The filter for deviations from the path. Column 0 is the data; the rest are parameters."""
     variances = _variances(noise, row, path.features)
     prior = _joined(belief, variances, len(path.correction))
-    updated, white, misfit = _update(
+    updated, updates, misfit = _update(
         prior, path.observation, targets, noise.sensor + path.blur, row.seen
     )
     joint, covariance = _predict(updated.covariance, path.transition, path.disturbance, variances)
     offset = updated.mean - jnp.outer(path.correction, np.eye(targets.shape[1])[0])
-    return Belief(joint @ offset + drive, covariance), white, misfit
+    return Belief(joint @ offset + drive, covariance), updates, misfit
 
 
-def frozen_misfit(
+@kernel
+@fused
+def advance(
     noise: Noise, tracked_input: Array, belief: Belief, block: Block, path: Linearisation
-) -> tuple[Belief, Array]:
+) -> tuple[Belief, Array, Updates]:
     """Minus the log-likelihood of other noise levels, without running the model again."""
+    shift = (noise.input - tracked_input)[None]
 
-    def step(belief: Belief, sample: tuple[Any, ...]) -> tuple[Belief, Array]:
-        belief, _, misfit = _frozen_step(noise, belief, *sample)
-        return belief, misfit
+    def step(belief: Belief, sample: tuple[Block, Linearisation]) -> tuple[Belief, Any]:
+        row, path = sample
+        target = path.innovation - (path.observation_shrink * shift).sum(axis=1)
+        drive = (path.transition_shrink * shift).sum(axis=1)
+        belief, *rest = _frozen_step(noise, belief, row, path, target[:, None], drive[:, None])
+        return belief, rest
 
-    advanced = step
-    if path.observation.size * path.observation.shape[-1] > _CACHED:
-        advanced = jax.checkpoint(step, prevent_cse=False)
-    shift = (noise.input - tracked_input)[None, None]
-    target = path.innovation - (path.observation_shrink * shift).sum(axis=-1)
-    drive = (path.transition_shrink * shift).sum(axis=-1)
-    belief, misfits = jax.lax.scan(
-        advanced, belief, (block, path, target[..., None], drive[..., None])
-    )
-    return belief, misfits.sum()
+    belief, (updates, misfits) = jax.lax.scan(step, belief, (block, path))
+    return belief, misfits.sum(), updates
+
+
+class Hindsight(NamedTuple):
+    """Minus the slope of the later samples' misfit in the state, and its curvature."""
+
+    pull: Float[Any, " state"]
+    information: Float[Any, "state state"]
 
 
 @kernel
 @fused
 def likelihood_gradient(
-    noise: Noise,
-    tracked_input: Array,
-    belief: Belief,
-    block: Block,
-    path: Linearisation,
-    later: Belief,
-) -> tuple[Array, Noise, Belief]:
-    """A block's misfit and gradients, given the later blocks' gradient in its final belief."""
-    (_, misfit), pull_back = jax.vjp(
-        lambda noise, belief: frozen_misfit(noise, tracked_input, belief, block, path),
-        noise,
-        belief,
-    )
-    return misfit, *pull_back((later, jnp.ones(())))
+    gradient: Noise, later: Hindsight, block: Block, path: Linearisation, updates: Updates
+) -> tuple[Noise, Hindsight]:
+    """With a block's share added, by the disturbance smoother (Koopman and Shephard, 1992).
 
+    Automatic differentiation gives the same, but keeps a covariance for each sample and sensor.
+    """
+    size, felt = len(later.pull), path.correction.shape[1] - len(later.pull)
 
-advance = kernel(fused(frozen_misfit))
+    def one(after: Hindsight, sensor: tuple[Array, Updates]) -> tuple[Hindsight, Any]:
+        row, (white, gain, scale) = sensor
+        weighted = (after.information * gain[:, None]).sum(axis=0) * scale
+        error = (white[0] - (gain * after.pull).sum()) * scale
+        precision = (scale + (gain * weighted).sum()) * scale
+        half = precision / 2 * row - weighted
+        information = after.information + (jnp.outer(row, half) + jnp.outer(half, row))
+        return Hindsight(after.pull + error * row, information), (error, precision)
+
+    def step(carry: tuple[Noise, Hindsight], sample: tuple[Any, ...]) -> tuple[Any, None]:
+        (gradient, later), (row, path, updates) = carry, sample
+        both = jnp.hstack([path.transition, path.disturbance])
+        pulls, weighted = (later.pull[:, None] * both).sum(axis=0), later.information @ both
+        joint, rest = slice(size + felt), slice(size + felt, None)
+        after = Hindsight(pulls[joint], both[:, joint].T @ weighted[:, joint])
+        sensors = path.observation, updates
+        before, (errors, precisions) = jax.lax.scan(one, after, sensors, reverse=True)
+        own = jnp.diag(before.information)[size:], (both * weighted).sum(axis=0)[rest]
+        by_variance = (jnp.append(*own) - jnp.append(before.pull[size:], pulls[rest]) ** 2) / 2
+        pull_back = jax.vjp(lambda noise: _variances(noise, row, path.features), gradient)[1]
+        share = pull_back(by_variance)[0]._replace(
+            sensor=(precisions - errors**2) / 2,
+            input=-(errors[:, None] * path.observation_shrink).sum(axis=0)
+            - (later.pull[:, None] * path.transition_shrink).sum(axis=0),
+        )
+        information = before.information[:size, :size]
+        earlier = Hindsight(before.pull[:size], (information + information.T) / 2)
+        return (jax.tree.map(jnp.add, gradient, share), earlier), None
+
+    return jax.lax.scan(step, (gradient, later), (block, path, updates), reverse=True)[0]
 
 
 def _sensitivities(columns: Columns, model: _Step, path: Linearisation) -> tuple[Array, Array]:
@@ -316,8 +347,8 @@ def whiten(
             by_sensor, by_state = _sensitivities(columns, _Step(space, tangents, row), path)
             targets = jnp.pad(jnp.column_stack([path.innovation, by_sensor]), ((0, 0), (0, size)))
             drive = -jnp.pad(by_state, ((0, 0), (1, size)))
-            belief, white, misfit = _frozen_step(space.noise, belief, row, path, targets, drive)
-            return belief, (white, misfit)
+            belief, updates, misfit = _frozen_step(space.noise, belief, row, path, targets, drive)
+            return belief, (updates.white, misfit)
 
         return jax.lax.scan(step, belief, (block, path))
 
@@ -346,7 +377,8 @@ def whiten_given(
     """Rows for columns whose effects on the sensors and on the next state are known."""
 
     def step(belief: Belief, sample: tuple[Any, ...]) -> tuple[Belief, Array]:
-        return _frozen_step(noise, belief, *sample)[:2]
+        belief, updates, _ = _frozen_step(noise, belief, *sample)
+        return belief, updates.white
 
     unshifted = path._replace(correction=jnp.zeros_like(path.correction))
     return jax.lax.scan(step, belief, (block, unshifted, by_sensor, -by_state))

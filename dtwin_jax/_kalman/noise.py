@@ -54,21 +54,25 @@ def noise_of(levels: Levels, limits: Limits) -> Noise:
 
 
 def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[Any, Noise]:
-    loop, given = fitted.loop, jax.device_put((noise, fitted.space.noise.input))
+    loop, xp, tracked = fitted.loop, fitted.loop.xp, fitted.space.noise.input
+    given = (noise, tracked)
+    if xp is np and sum(map(len, fitted.blocks)) > 1:  # so that they are handed over only once
+        given = jax.device_put(given)
 
-    def segment(total: Any, start: Belief, blocks: Any, paths: Any) -> tuple[Any, None]:
-        beliefs = [Belief(np.zeros((len(start.mean), 1)), DIFFUSE * start.covariance)]
-        for block, path in zip(blocks[:-1], paths, strict=False):
-            beliefs.append(loop.call(kernels.advance, *given, beliefs[-1], block, path)[0])
-        later = Belief(*map(loop.xp.zeros_like, beliefs[0]))
-        parts = [total]
-        for piece in list(zip(beliefs, blocks, paths, strict=True))[::-1]:
-            misfit, gradient, later = loop.call(kernels.likelihood_gradient, *given, *piece, later)
-            parts.append((misfit, gradient))
-        return jax.tree.map(lambda *each: sum(map(loop.xp.asarray, each)), *parts), None
+    def segment(sums: Any, start: Belief, blocks: Any, paths: Any) -> tuple[Any, None]:
+        (total, gradient), size, passed = sums, len(start.mean), []
+        belief = Belief(np.zeros((size, 1)), DIFFUSE * start.covariance)
+        for block, path in zip(blocks, paths, strict=True):
+            belief, misfit, updates = loop.call(kernels.advance, *given, belief, block, path)
+            passed.append((misfit, block, path, updates))
+        later = kernels.Hindsight(np.zeros(size), np.zeros((size, size)))
+        for _, *piece in reversed(passed):
+            gradient, later = loop.call(kernels.likelihood_gradient, gradient, later, *piece)
+        return (total + sum(xp.asarray(each[0]) for each in passed), gradient), None
 
-    nothing = jax.tree.map(loop.xp.zeros_like, (np.zeros(()), noise))
-    return loop.scan(segment, nothing, fitted.starts, fitted.blocks, fitted.paths)[0]
+    nothing = jax.tree.map(xp.zeros_like, (np.zeros(()), noise))
+    sums = loop.scan(segment, nothing, fitted.starts, fitted.blocks, fitted.paths)[0]
+    return jax.tree.map(xp.asarray, sums)
 
 
 def revived(fitted: Filter, levels: Levels, free: Levels, slope: Noise) -> Levels:

@@ -1,5 +1,6 @@
 """Regression rows for changes of the data themselves: of sensors' values, inputs and forces."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from . import kernels
 from .arrays import Belief, Linearisation, Probes, Slopes
 from .passes import Filter
 
-_FEWEST_COLUMNS = 16  # widths are this times a power of two, so that few programs are compiled
+_WIDTH = 32  # columns that go through the kernel together, so that one program serves all
 
 
 def whitened_rows(
@@ -18,8 +19,8 @@ def whitened_rows(
     """For each of the filter's pieces, by how much each column lowers the whitened innovations."""
     count, size = slopes.values.shape[2], fitted.space.system.size
     count += 0 if slopes.probes is None else slopes.probes.loads.shape[1]
-    width = _FEWEST_COLUMNS * 2 ** max(int(np.ceil(np.log2(count / _FEWEST_COLUMNS))), 0)
-    belief = Belief(np.zeros((size, width)), fitted.starts.covariance[segment])
+    beliefs = [Belief(np.zeros((size, _WIDTH)), fitted.starts.covariance[segment])]
+    beliefs *= math.ceil(count / _WIDTH)
     mean_inputs = slopes.inputs if held else _step_means(slopes.inputs)
     forces = None if slopes.force is None else _step_moments(slopes.force)
     first = 0
@@ -35,32 +36,40 @@ def whitened_rows(
         ]
         if slopes.probes is not None:
             effects.append(_of_probes(path, slopes.probes, rows, slopes.inputs.shape[1]))
-        padded = (_padded(each, len(block.time), width) for each in zip(*effects, strict=True))
-        belief, white = kernels.whiten_given(fitted.space.noise, belief, block, path, *padded)
-        first += len(block.time)
-        yield np.asarray(white)[..., :count]
+        tables = [_batches(each, len(block.time)) for each in zip(*effects, strict=True)]
+        batches = zip(beliefs, *tables, strict=True)
+        noise, first = fitted.space.noise, first + len(block.time)
+        beliefs, whites = zip(
+            *(kernels.whiten_given(noise, b, block, path, *own) for b, *own in batches), strict=True
+        )
+        yield (np.concatenate(whites, 2) if len(whites) > 1 else np.asarray(whites[0]))[..., :count]
 
 
 def whitened_errors(fitted: Filter, segment: int) -> Float[np.ndarray, "sample sensor"]:
     """The innovations themselves, without the cost of the terms' columns."""
     size, errors = fitted.space.system.size, []
-    belief = Belief(np.zeros((size, _FEWEST_COLUMNS)), fitted.starts.covariance[segment])
+    belief = Belief(np.zeros((size, _WIDTH)), fitted.starts.covariance[segment])
     for block, path in fitted.pieces(fitted.blocks[segment], fitted.paths[segment]):
         # The innovations hold the filter's own corrections, which the kernel would make again.
         joint = np.concatenate([path.transition, path.disturbance], axis=2)
         carried = joint[..., : path.correction.shape[1]] @ np.asarray(path.correction)[..., None]
         columns = (np.asarray(path.innovation)[..., None], carried)
-        padded = (np.pad(each, ((0, 0), (0, 0), (0, _FEWEST_COLUMNS - 1))) for each in columns)
+        padded = (_batches([each], len(each))[0] for each in columns)
         belief, white = kernels.whiten_given(fitted.space.noise, belief, block, path, *padded)
         errors.append(np.asarray(white)[..., 0])
     return np.concatenate(errors)[: fitted.lengths[segment]]
 
 
-def _padded(effects: Sequence[np.ndarray], length: int, width: int) -> np.ndarray:
-    whole = np.zeros((length, effects[0].shape[1], width))
-    used = whole[: len(effects[0]), :, : sum(each.shape[2] for each in effects)]
-    np.concatenate(effects, axis=2, out=used)
-    return whole
+def _batches(
+    effects: Sequence[Float[np.ndarray, "sample row _"]], length: int
+) -> Float[np.ndarray, "batch length row width"]:
+    """The columns of all, filled up with zeros."""
+    whole = np.concatenate(effects, axis=2) if len(effects) > 1 else effects[0]
+    batches = np.zeros((math.ceil(whole.shape[2] / _WIDTH), length, whole.shape[1], _WIDTH))
+    for number, batch in enumerate(batches):
+        own = whole[..., number * _WIDTH :][..., :_WIDTH]
+        batch[: len(own), :, : own.shape[2]] = own
+    return batches
 
 
 def _effects(

@@ -52,10 +52,14 @@ def probed(
     """With the probes as the last columns. They can be selected only if they are `free`."""
     fitted, given, count = selection.fitted, selection.constraints, len(probes)
     assert fitted.data is not None
-    predicted, start, middle, end = np.nan_to_num([p.values for p in probes]).transpose(1, 2, 0)
-    moments = np.array([predicted, (start + 4 * middle + end) / 6, (end - start) / np.sqrt(12)])
+    moments = np.empty((3, count, sum(fitted.lengths)))
+    for column, (_, values) in enumerate(probes):
+        predicted, start, middle, end = (
+            values if np.isfinite(values).all() else np.nan_to_num(values)
+        )
+        moments[:, column] = predicted, (start + 4 * middle + end) / 6, (end - start) / np.sqrt(12)
     loads = load_matrix([probe.term for probe in probes], layout.coordinates)
-    segments = np.split(moments, np.cumsum(fitted.lengths)[:-1], axis=1)
+    segments = np.split(moments.transpose(0, 2, 1), np.cumsum(fitted.lengths)[:-1], axis=1)
     added = Constraints.of([probe.term for probe in probes], free)
     joined: Mapping[str, Any] = {
         name: np.append(getattr(given, name), getattr(added, name))
