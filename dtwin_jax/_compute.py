@@ -26,6 +26,7 @@ _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": HARMFUL_PASSES,
 }
+_LIGHT = {"xla_backend_optimization_level": 1}
 
 
 class Kernel:
@@ -34,12 +35,20 @@ class Kernel:
     The command keeps its programs by name and shapes, so it must close over no data.
     """
 
-    def __init__(self, function: Callable[..., Any], static_argnames: Sequence[str] = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static_argnames: Sequence[str] = (), light: bool = False
+    ) -> None:
         self._function, self._static = function, static_argnames
+        self._options: dict[str, Any] = _OPTIONS | (_LIGHT if light else {})
         self._jit = functools.partial(jax.jit, function, static_argnames=static_argnames)
         self.inner = self._jit()
-        self._fusing = self._jit(compiler_options=_OPTIONS)
+        self._fusing = self._jit(compiler_options=self._options)
         self._programs: dict[Any, Any] = {}
+
+    @functools.cached_property
+    def light(self) -> "Kernel":
+        """Optimised less, which compiles sooner and is as fast unless its matrices are large."""
+        return Kernel(self._function, self._static, light=True)
 
     @property
     def outer(self) -> Any:
@@ -60,10 +69,11 @@ class Kernel:
                 return self._function(*args, **kwargs, **static)
 
             def compiled() -> Any:
-                return jax.jit(flat).lower(*leaves).compile(dict(_OPTIONS) if can_fuse() else None)
+                options = dict(self._options) if can_fuse() else None
+                return jax.jit(flat).lower(*leaves).compile(options)
 
             flat.__name__ = f"shelved_{self._function.__name__}"
-            name = self._function.__module__, self._function.__qualname__
+            name = self._function.__module__, self._function.__qualname__, self._options
             self._programs[key] = _cache.shelf.program(repr((name, key)), compiled, device())
         return self._programs[key](*leaves)
 

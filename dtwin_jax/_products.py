@@ -5,16 +5,23 @@ There it calls no library. Its own code is fast for `a @ b` with a short inner d
 """
 
 import functools
+from itertools import pairwise
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, primitives
 from jaxtyping import Array
 
 # These would undo the work: one moves a transpose into the product, the other cuts up long sums.
 HARMFUL_PASSES = "transpose-folding,tree_reduction_rewriter"
 _LONG = 32  # four vectors of eight numbers; a shorter sum is mostly the adding up of its lanes
+_WIDE = 16  # columns, along which a product is vectorised however long its sums are
+_UNROLLED = 40
+# Each row of a product reads the whole right factor. One that overflows the first cache, of this
+# many numbers, is taken in strips.
+_CACHED, _STRIP = 4096, 64
 
 
 def with_fast_products(traced: ClosedJaxpr) -> ClosedJaxpr:
@@ -49,6 +56,21 @@ def _within(setting: Any) -> Any:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _product(left_axis: int, right_axis: int, left: Array, right: Array) -> Array:
     left, right = jnp.moveaxis(left, left_axis, 1), jnp.moveaxis(right, right_axis, 0)
-    if len(right) >= max(_LONG, right.shape[1]):
+    if len(right) >= _LONG and right.shape[1] < _WIDE:
         return (left[:, None] * right.T[None]).sum(axis=2)
-    return left @ right
+    if right.size <= _CACHED or len(left) == 1 or right.shape[1] < 2 * _STRIP:
+        return _in_short_sums(left, right)
+
+    def strip(number: Array, whole: Array) -> Array:
+        """The last is moved back to fit."""
+        own = _in_short_sums(left, jax.lax.dynamic_slice_in_dim(right, number * _STRIP, _STRIP, 1))
+        return jax.lax.dynamic_update_slice_in_dim(whole, own, number * _STRIP, 1)
+
+    blank = jnp.zeros((len(left), right.shape[1]), right.dtype)
+    return jax.lax.fori_loop(0, -(-right.shape[1] // _STRIP), strip, blank)
+
+
+def _in_short_sums(left: Array, right: Array) -> Array:
+    """XLA vectorises along the columns only a sum that is short enough to unroll."""
+    edges = np.linspace(0, len(right), max(-(-len(right) // _UNROLLED), 1) + 1).astype(int)
+    return functools.reduce(jnp.add, (left[:, a:b] @ right[a:b] for a, b in pairwise(edges)))

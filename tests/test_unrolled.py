@@ -52,11 +52,11 @@ def test_zeros_cost_nothing_and_other_numbers_share_the_pattern():
     assert pattern == Pattern.of((3 * TREE[0], TREE[1]))
 
 
-@pytest.mark.parametrize("inner", [3, 40])
+@pytest.mark.parametrize(("inner", "columns"), [(3, 5), (40, 5), (50, 150)])
 @pytest.mark.parametrize("form", ["ik,kj->ij", "ik,jk->ij", "ki,kj->ij", "ki,jk->ji"])
 @jax.enable_x64(True)
-def test_products_in_a_fused_loop(form, inner):
-    rng, sizes = np.random.default_rng(0), {"i": 4, "j": 5, "k": inner}
+def test_products_in_a_fused_loop(form, inner, columns):
+    rng, sizes = np.random.default_rng(0), {"i": 4, "j": columns, "k": inner}
     left, right = (rng.normal(size=[sizes[a] for a in axes]) for axes in (form[:2], form[3:5]))
     run = kernel(fused(lambda a, b: jax.lax.map(lambda a: jnp.einsum(form, a, b), a)))
     np.testing.assert_allclose(run(left[None], right)[0], np.einsum(form, left, right), 1e-10)

@@ -63,11 +63,11 @@ def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[Any, Noise]:
         (total, gradient), size, passed = sums, len(start.mean), []
         belief = Belief(np.zeros((size, 1)), DIFFUSE * start.covariance)
         for block, path in zip(blocks, paths, strict=True):
-            belief, misfit, updates = loop.call(kernels.advance, *given, belief, block, path)
+            belief, misfit, updates = fitted.call(kernels.advance, *given, belief, block, path)
             passed.append((misfit, block, path, updates))
         later = kernels.Hindsight(np.zeros(size), np.zeros((size, size)))
         for _, *piece in reversed(passed):
-            gradient, later = loop.call(kernels.likelihood_gradient, gradient, later, *piece)
+            gradient, later = fitted.call(kernels.likelihood_gradient, gradient, later, *piece)
         return (total + sum(xp.asarray(each[0]) for each in passed), gradient), None
 
     nothing = jax.tree.map(xp.zeros_like, (np.zeros(()), noise))

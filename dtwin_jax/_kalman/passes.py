@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._compute import Kernel
 from .._loops import EAGER, Loop
 from . import kernels
 from .arrays import Belief, Block, Corrected, Linearisation, Noise, StateSpace
 
 PART = 64  # samples that go into a group together
 _CACHED = 400_000  # numbers
+_SMALL = 12  # states
 _FREE_BLOCKS = 4
 
 
@@ -53,6 +55,11 @@ class Filter:
         of_space = {name: changes.pop(name) for name in StateSpace._fields if name in changes}
         return dataclasses.replace(self, space=self.space._replace(**of_space), **changes)
 
+    def call(self, kernel: Kernel, *arguments: Any) -> Any:
+        return self.loop.call(
+            kernel.light if self.space.system.size <= _SMALL else kernel, *arguments
+        )
+
     def tracked(self, **changes: Any) -> "Filter":
         """With these changes, and the path that they give."""
         new, loop, xp = self.replace(**changes), self.loop, self.loop.xp
@@ -61,7 +68,7 @@ class Filter:
         def segment(_: Belief, belief: Belief, blocks: list[Block]) -> tuple[Belief, Any]:
             paths = []
             for block in blocks:
-                belief, path = loop.call(kernels.track, space, belief, block)
+                belief, path = new.call(kernels.track, space, belief, block)
                 paths.append(path)
             return belief, paths
 

@@ -57,7 +57,7 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
             slopes = fitted.data.slopes(k, space.noise.input, allowed[-more:])
             extra = whitened_rows(fitted, k, slopes, fitted.data.held)
         for block, path in fitted.pieces(blocks, paths):
-            belief, white = loop.call(kernels.whiten, space, usable, belief, block, path)
+            belief, white = fitted.call(kernels.whiten, space, usable, belief, block, path)
             groups = (at + xp.arange(0, len(block.time), PART)) * GROUPS // total - first
             tables = [xp.asarray(white.rows), *([] if extra is None else [next(extra)])]
             raw = _with_rows(raw, tables, groups)
@@ -105,7 +105,12 @@ def _with_rows(
     for group in np.unique(groups[groups < len(grams)]):
         first, stop = PART * np.searchsorted(groups, [group, group + 1])
         rows = np.concatenate([table[first:stop] for table in tables], 2).reshape(-1, width)
-        grams[group] += rows.T @ rows
+        live = np.flatnonzero(rows.any(axis=0))  # a column that is not offered is empty
+        if 2 * len(live) > width:
+            grams[group] += rows.T @ rows
+        else:
+            rows = rows[:, live]
+            grams[group][np.ix_(live, live)] += rows.T @ rows
     return grams
 
 

@@ -37,12 +37,13 @@ def whitened_rows(
         if slopes.probes is not None:
             effects.append(_of_probes(path, slopes.probes, rows, slopes.inputs.shape[1]))
         tables = [_batches(each, len(block.time)) for each in zip(*effects, strict=True)]
-        batches = zip(beliefs, *tables, strict=True)
-        noise, first = fitted.space.noise, first + len(block.time)
-        beliefs, whites = zip(
-            *(kernels.whiten_given(noise, b, block, path, *own) for b, *own in batches), strict=True
-        )
-        yield (np.concatenate(whites, 2) if len(whites) > 1 else np.asarray(whites[0]))[..., :count]
+        whites = []
+        for k, own in enumerate(zip(*tables, strict=True)):
+            given = fitted.space.noise, beliefs[k], block, path, *own
+            beliefs[k], white = fitted.call(kernels.whiten_given, *given)
+            whites.append(white)
+        first += len(block.time)
+        yield np.concatenate(whites, axis=2)[..., :count]
 
 
 def whitened_errors(fitted: Filter, segment: int) -> Float[np.ndarray, "sample sensor"]:
@@ -55,7 +56,9 @@ def whitened_errors(fitted: Filter, segment: int) -> Float[np.ndarray, "sample s
         carried = joint[..., : path.correction.shape[1]] @ np.asarray(path.correction)[..., None]
         columns = (np.asarray(path.innovation)[..., None], carried)
         padded = (_batches([each], len(each))[0] for each in columns)
-        belief, white = kernels.whiten_given(fitted.space.noise, belief, block, path, *padded)
+        belief, white = fitted.call(
+            kernels.whiten_given, fitted.space.noise, belief, block, path, *padded
+        )
         errors.append(np.asarray(white)[..., 0])
     return np.concatenate(errors)[: fitted.lengths[segment]]
 

@@ -3,6 +3,7 @@
 A number is a named parameter, a factor on all stiffness, damping or mass, or a mass without a name.
 """
 
+import functools
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -70,6 +71,7 @@ def masses_of(physics: Physics) -> list[str]:
     return [name for name, order in physics.layout.orders.items() if order == 2]
 
 
+@functools.lru_cache(maxsize=1024)
 def exponent_of(physics: Physics, name: str) -> float | None:
     """n if the equations are linear in the parameter's nth power, as in a resistance's -1st."""
     parameter, stand_in = symbol(name), sympy.Dummy(real=True)

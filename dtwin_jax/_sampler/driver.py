@@ -68,7 +68,9 @@ def checked_prior(prior: Prior | None, draws: int, burn_in: int, chains: int, se
     return prior
 
 
-@functools.partial(kernel, static_argnames=("slots", "draws", "burn_in", "chains", "signed"))
+@functools.partial(
+    kernel, static_argnames=("slots", "draws", "burn_in", "chains", "signed"), light=True
+)
 def _run_batch(key_data: jax.Array, *arguments: Any, **settings: Any) -> Chains:
     keys = jax.random.wrap_key_data(key_data, impl="threefry2x32")
     return jax.vmap(functools.partial(run_chains, **settings), (0, 0, 0, None))(keys, *arguments)
