@@ -1,5 +1,6 @@
 """What the filter's passes take and give."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -25,7 +26,8 @@ class Block(NamedTuple):
 class Probes(NamedTuple):
     """Forces that each act through fixed loads."""
 
-    moments: Float[np.ndarray, "3 sample probe"]  # over each step: first value, mean and ramp
+    # For some samples: the first value over each step, its mean and its ramp.
+    moments: Callable[[slice], Float[np.ndarray, "3 sample probe"]]
     loads: Float[np.ndarray, "equation probe"]
 
 

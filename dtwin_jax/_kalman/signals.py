@@ -103,7 +103,7 @@ def _of_probes(
     path: Linearisation, probes: Probes, rows: slice, inputs: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `_effects`."""
-    first, mean, rise = probes.moments[:, rows, None]
+    first, mean, rise = probes.moments(rows)[:, :, None]
     observation, disturbance = (
         np.asarray(part)[: len(first)] for part in (path.observation, path.disturbance)
     )

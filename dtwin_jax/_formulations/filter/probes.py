@@ -1,6 +1,8 @@
 """Offer the regression forces that are computed along the filter's path, with no new program."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -52,14 +54,9 @@ def probed(
     """With the probes as the last columns. They can be selected only if they are `free`."""
     fitted, given, count = selection.fitted, selection.constraints, len(probes)
     assert fitted.data is not None
-    moments = np.empty((3, count, sum(fitted.lengths)))
-    for column, (_, values) in enumerate(probes):
-        predicted, start, middle, end = (
-            values if np.isfinite(values).all() else np.nan_to_num(values)
-        )
-        moments[:, column] = predicted, (start + 4 * middle + end) / 6, (end - start) / np.sqrt(12)
     loads = load_matrix([probe.term for probe in probes], layout.coordinates)
-    segments = np.split(moments.transpose(0, 2, 1), np.cumsum(fitted.lengths)[:-1], axis=1)
+    edges = itertools.pairwise(np.cumsum([0, *fitted.lengths]))
+    segments = [[probe.values[:, first:stop] for probe in probes] for first, stop in edges]
     added = Constraints.of([probe.term for probe in probes], free)
     joined: Mapping[str, Any] = {
         name: np.append(getattr(given, name), getattr(added, name))
@@ -82,7 +79,7 @@ class _Probed:
     """Corrected data, and forces whose coefficients stay 0."""
 
     data: Corrected
-    moments: Sequence[Float[np.ndarray, "3 sample probe"]]  # of each segment
+    values: Sequence[Sequence[Along]]  # by segment and probe
     loads: Float[np.ndarray, "equation probe"]
 
     @property
@@ -97,4 +94,13 @@ class _Probed:
         self, segment: int, input_noise: np.ndarray, wanted: Bool[np.ndarray, " column"]
     ) -> Slopes:
         own = self.data.slopes(segment, input_noise, wanted[: -self.loads.shape[1]])
-        return own._replace(probes=Probes(self.moments[segment], self.loads))
+        moments = functools.partial(_moments, self.values[segment])
+        return own._replace(probes=Probes(moments, self.loads))
+
+
+def _moments(values: Sequence[Along], rows: slice) -> Float[np.ndarray, "3 sample probe"]:
+    """A few samples at a time, so that a long record's probes are never copied whole."""
+    table = np.array([each[:, rows] for each in values])
+    table = table if np.isfinite(table).all() else np.nan_to_num(table)
+    predicted, start, middle, end = table.transpose(1, 2, 0)
+    return np.array([predicted, (start + 4 * middle + end) / 6, (end - start) / np.sqrt(12)])
