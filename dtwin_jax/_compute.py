@@ -61,7 +61,7 @@ class Kernel:
         leaves, tree = jax.tree.flatten((args, kwargs))
         if len(static) < len(self._static) or any(isinstance(a, jax.core.Tracer) for a in leaves):
             return self.outer(*args, **kwargs, **static)
-        key = tree, *static.items(), tuple(map(jax.typeof, leaves)), jax.enable_x64.value, device()
+        key = tree, *static.items(), tuple(map(_kind, leaves)), jax.enable_x64.value, device()
         if key not in self._programs:
 
             def flat(*leaves: Any) -> Any:
@@ -79,6 +79,13 @@ class Kernel:
 
 
 kernel = Kernel  # as a decorator
+
+
+def _kind(leaf: Any) -> Any:
+    """What a program depends on. `jax.typeof` would take as long as a short kernel does."""
+    if not hasattr(leaf, "dtype"):
+        return type(leaf)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 
 def fused(function: Callable[P, R]) -> Callable[P, R]:
