@@ -235,9 +235,9 @@ class Hindsight(NamedTuple):
 @kernel
 @fused
 def likelihood_gradient(
-    gradient: Noise, later: Hindsight, block: Block, path: Linearisation, updates: Updates
+    noise: Noise, later: Hindsight, block: Block, path: Linearisation, updates: Updates
 ) -> tuple[Noise, Hindsight]:
-    """With a block's share added, by the disturbance smoother (Koopman and Shephard, 1992).
+    """A block's share, by the disturbance smoother (Koopman and Shephard, 1992).
 
     Automatic differentiation gives the same, but keeps a covariance for each sample and sensor.
     """
@@ -262,7 +262,7 @@ def likelihood_gradient(
         before, (errors, precisions) = jax.lax.scan(one, after, sensors, reverse=True)
         own = jnp.diag(before.information)[size:], (both * weighted).sum(axis=0)[rest]
         by_variance = (jnp.append(*own) - jnp.append(before.pull[size:], pulls[rest]) ** 2) / 2
-        pull_back = jax.vjp(lambda noise: _variances(noise, row, path.features), gradient)[1]
+        pull_back = jax.vjp(lambda noise: _variances(noise, row, path.features), noise)[1]
         share = pull_back(by_variance)[0]._replace(
             sensor=(precisions - errors**2) / 2,
             input=-(errors[:, None] * path.observation_shrink).sum(axis=0)
@@ -272,7 +272,8 @@ def likelihood_gradient(
         earlier = Hindsight(before.pull[:size], (information + information.T) / 2)
         return (jax.tree.map(jnp.add, gradient, share), earlier), None
 
-    return jax.lax.scan(step, (gradient, later), (block, path, updates), reverse=True)[0]
+    nothing = jax.tree.map(jnp.zeros_like, noise)
+    return jax.lax.scan(step, (nothing, later), (block, path, updates), reverse=True)[0]
 
 
 def _sensitivities(columns: Columns, model: _Step, path: Linearisation) -> tuple[Array, Array]:

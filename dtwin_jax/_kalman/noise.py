@@ -60,19 +60,19 @@ def misfit_and_gradient(fitted: Filter, noise: Noise) -> tuple[Any, Noise]:
         given = jax.device_put(given)
 
     def segment(sums: Any, start: Belief, blocks: Any, paths: Any) -> tuple[Any, None]:
-        (total, gradient), size, passed = sums, len(start.mean), []
+        size, passed, parts = len(start.mean), [], [sums]
         belief = Belief(np.zeros((size, 1)), DIFFUSE * start.covariance)
         for block, path in zip(blocks, paths, strict=True):
             belief, misfit, updates = fitted.call(kernels.advance, *given, belief, block, path)
             passed.append((misfit, block, path, updates))
         later = kernels.Hindsight(np.zeros(size), np.zeros((size, size)))
-        for _, *piece in reversed(passed):
-            gradient, later = fitted.call(kernels.likelihood_gradient, gradient, later, *piece)
-        return (total + sum(xp.asarray(each[0]) for each in passed), gradient), None
+        for misfit, *piece in reversed(passed):
+            gradient, later = fitted.call(kernels.likelihood_gradient, given[0], later, *piece)
+            parts.append((misfit, gradient))
+        return jax.tree.map(lambda *each: sum(map(xp.asarray, each)), *parts), None
 
     nothing = jax.tree.map(xp.zeros_like, (np.zeros(()), noise))
-    sums = loop.scan(segment, nothing, fitted.starts, fitted.blocks, fitted.paths)[0]
-    return jax.tree.map(xp.asarray, sums)
+    return loop.scan(segment, nothing, fitted.starts, fitted.blocks, fitted.paths)[0]
 
 
 def revived(fitted: Filter, levels: Levels, free: Levels, slope: Noise) -> Levels:
