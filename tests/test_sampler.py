@@ -199,3 +199,16 @@ DESIGN, TARGET = sparse(rows=5000)
 def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message):
         spike_and_slab(**{"design": DESIGN, "target": TARGET, **change})
+
+
+def test_a_gram_matrix_that_rounding_left_indefinite_still_gives_the_terms():
+    design, target = sparse()
+    design = np.column_stack([design, design[:, 0] + design[:, 2]])
+    gram = design.T @ design
+    gram[-1, -1] *= 1 - 1e-11
+    problem = RegressionProblem(gram, design.T @ target, target @ target, np.float64(len(target)))
+    forced = np.isin(np.arange(9), [0, 2, 8])
+    (posterior,) = sample(
+        [problem], [Preferences(np.zeros(9), forced, np.ones(9, bool), np.zeros(9))], Prior()
+    )
+    assert posterior.coefficients[..., [1, 3]].mean(axis=(0, 1)) == pytest.approx([2, -1], abs=0.15)

@@ -16,8 +16,10 @@ from .._problem import RegressionProblem
 from .chains import Chains, run_chains
 from .posterior import Posterior
 from .prior import Preferences, Prior
+from .scaling import JITTER
 
 FIRST_SLOTS = 32
+_MOST_TRIES = 3
 
 
 @double_precision
@@ -41,12 +43,31 @@ def sample(
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(problem)):
         raise InputError("The regression's sums of squares are not finite. Rescale the data.")
     keys = np.random.SeedSequence(seed).generate_state(2 * len(problems)).reshape(-1, 2)
-    run = functools.partial(_run_batch, keys, problem, preference, jax.tree.map(np.float64, prior))
-    run = functools.partial(run, draws=draws, burn_in=burn_in, chains=chains)
-    slots, signed = FIRST_SLOTS, bool(preference.sign.any())
-    while np.asarray((result := run(slots=slots, signed=signed)).overflowed).any():
-        slots = min(2 * slots, width)
-    return list(map(Posterior, sizes, *jax.device_get(result[:3])))
+    signed, numbers = bool(preference.sign.any()), jax.tree.map(np.float64, prior)
+    run = functools.partial(_run_batch, draws=draws, burn_in=burn_in, chains=chains, signed=signed)
+    for _ in range(_MOST_TRIES):
+        slots, given = FIRST_SLOTS, (keys, problem, preference, numbers)
+        while np.asarray((result := run(*given, slots=slots)).overflowed).any():
+            slots = min(2 * slots, width)
+        posteriors = list(map(Posterior, sizes, *jax.device_get(result[:3])))
+        if all(np.isfinite(each.noise_variance).all() for each in posteriors):
+            return posteriors
+        problem = _definite(problem, preference.allowed)
+    raise InputError(
+        "The sampler broke down on terms that are sums of each other on this record. Use a "
+        "smaller library, or a record with more varied motion."
+    )
+
+
+def _definite(problem: RegressionProblem, allowed: Any) -> RegressionProblem:
+    """With the diagonals raised clear of the rounding that has left these matrices indefinite."""
+    grams = np.array(problem.gram)
+    for gram, usable in zip(grams, allowed, strict=True):
+        own = np.flatnonzero(usable & (np.diag(gram) > 0))
+        norms = np.sqrt(gram[own, own])
+        least = np.linalg.eigvalsh(gram[np.ix_(own, own)] / np.outer(norms, norms)).min(initial=0)
+        gram[own, own] *= 1 + 10 * (JITTER - least)
+    return RegressionProblem(grams, problem.moment, problem.energy, problem.count)
 
 
 def checked_prior(prior: Prior | None, draws: int, burn_in: int, chains: int, seed: int) -> Prior:
