@@ -9,13 +9,14 @@ from sympy import Abs, cos, exp, sign, sin
 
 from .._candidates import Term
 from .._candidates.elements import COULOMB, DAMPING, STIFFNESS
-from .._candidates.parameters import parameter_terms
+from .._candidates.parameters import parameter_terms, term_of
 from .._model import Model, layout_of, physics_of
 from .._model.variation import linear_slopes, masses_of
 from .._terms import affine_form, canonical, primed, symbol
 
 _ONE = sympy.S.One
 _EXOTIC = 4.0
+_NEW_COUPLING = 1.0  # as for a summand of the nominal model that moves apart from its parameter
 # States. A bound on time alone: new links grow as their square, and products as their cube, to a
 # thousand terms at ten. Beyond it, only what the nominal model couples is paired.
 _ALL_PAIRS_UP_TO = 10
@@ -111,6 +112,45 @@ def elements(model: Model) -> Iterator[Term]:
             yield Term(expression, loads, cost + (0 if linked else 2), place, meaning)
 
 
+def flows(model: Model) -> Iterator[Term]:
+    """Flows down a difference, as of temperatures, between any two points of one network.
+
+    A network is what the nominal model joins by such flows; an input may be one of its points.
+    """
+    physics, links, networks = physics_of(model), set(), []
+    levels = {name for name, order in physics.layout.orders.items() if order == 1}
+    for name in physics.parameters:
+        term = term_of(physics, name)
+        form = dict(affine_form(term.expression) or ()) if term else {}
+        if sorted(form.values()) == [-1, 1] and form.keys() <= {*levels, *model.inputs}:
+            links.add(pair := frozenset(form))
+            joined = [each for each in networks if each & pair]
+            networks = [each for each in networks if not each & pair] + [pair.union(*joined)]
+    order = [*model.states, *model.inputs]
+    for network in networks:
+        for first, second in itertools.combinations(sorted(network, key=order.index), 2):
+            drop, place = symbol(first) - symbol(second), f"link {first}–{second}"
+            loads = tuple((n, w) for n, w in ((first, 1.0), (second, -1.0)) if n in levels)
+            if loads and frozenset((first, second)) in links:
+                yield Term(drop * Abs(drop) ** 0.25, loads, 2.5, place, "free convection")
+                yield Term(drop * Abs(drop), loads, 2.5, place, "progressive conductance")
+            elif loads and len(network) <= _ALL_PAIRS_UP_TO:
+                yield Term(drop, loads, 2.0, place, "conductance")
+
+
+def reversals(model: Model) -> Iterator[Term]:
+    """Each reaction that turns some states into others, run backwards by mass action."""
+    physics = physics_of(model)
+    for name in physics.parameters:
+        term = term_of(physics, name)
+        if term is None or any(physics.layout.orders[each] != 1 for each in term.equations):
+            continue
+        used = {variable.name for variable in term.expression.free_symbols}
+        made = [symbol(each) for each in term.equations if each not in used]
+        if made and term.expression == sympy.Mul(*map(symbol, used & {*term.equations})):
+            yield Term(sympy.Mul(*made), term.loads, 2.0, name, "reverse reaction")
+
+
 def nominal_terms(model: Model) -> Iterator[Term]:
     """The summands of the nominal equations, whose coefficients may have moved."""
     masses, owner = masses_of(physics_of(model)), layout_of(model).coordinate_of
@@ -144,10 +184,28 @@ def _first_order_terms(x: Any, coupled: Sequence[Any], force: Any) -> list[tuple
     return found + [(f(x - z), cost) for z in sorted(angles - {x}, key=str) for f in (sin, cos)]
 
 
+def _products(
+    x: Any, v: Any, inputs: Sequence[Any], slow: Sequence[Any]
+) -> list[tuple[Any, float]]:
+    """Of a mass's stretch and speed with each other, the inputs and the first-order states."""
+    found = [(x * v, 2.5), (v**2, 2.5), (x * v**2, 3.0), (x**4, 3.5), (v * Abs(x), 3.0)]
+    found += [(u * b, _EXOTIC) for u in inputs for b in (x, v, x**2, u)]
+    for q in slow:
+        found += [(q, 1.5), (x * q, 1.5), (v * q, 2.0), (x * q**2, 3.0)]
+        found += [(x * exp(-q), _EXOTIC), (v * exp(-q), _EXOTIC)]
+    return found
+
+
+def _levels(x: Any, force: Any) -> list[Any]:
+    """The state from the datum that the model counts it from, as in sqrt(h - floor)."""
+    inner = {part.args[0] for part in force.atoms(sympy.Pow, sympy.Function)}
+    return sorted((each for each in inner if each != x and each.as_coeff_Add()[1] == x), key=str)
+
+
 def general_terms(model: Model) -> Iterator[Term]:
     """What the default library holds besides elements and nominal terms."""
     masses, owner = masses_of(physics_of(model)), layout_of(model).coordinate_of
-    inputs = [symbol(name) for name in model.inputs]
+    inputs, written = [symbol(name) for name in model.inputs], _stretches(model)
     for name, force in zip(model.equations, physics_of(model).forces, strict=True):
         near = {owner.get(variable.name, variable.name) for variable in force.free_symbols} | {name}
         few = len(model.states) <= _ALL_PAIRS_UP_TO
@@ -156,18 +214,21 @@ def general_terms(model: Model) -> Iterator[Term]:
         found: list[tuple[Any, float]] = [(_ONE, 1.5), *((u, 1.5) for u in own_inputs)]
         x = symbol(name)
         if name in masses:
-            v = symbol(primed(name, 1))
-            found += [(x * v, 2.5), (v**2, 2.5), (x * v**2, 3.0), (x**4, 3.5)]
-            found += [(sin(x), _EXOTIC), (cos(x), _EXOTIC + 1), (v * Abs(x), 3.0)]
-            found += [(u * b, _EXOTIC) for u in own_inputs for b in (x, v, x**2, u)]
-            for q in (state for state in states if owner[state.name] not in masses):
-                found += [(q, 1.5), (x * q, 1.5), (v * q, 2.0), (x * q**2, 3.0)]
-                found += [(x * exp(-q), _EXOTIC), (v * exp(-q), _EXOTIC)]
+            v, stretch = symbol(primed(name, 1)), written.get(x, x)
+            slow = [state for state in states if owner[state.name] not in masses]
+            products = _products(stretch, v, own_inputs, slow)
+            found += [*products[:4], (sin(x), _EXOTIC), (cos(x), _EXOTIC + 1), *products[4:]]
+            if stretch != x:  # few forces count from the coordinate's origin
+                found += [(z, cost + 2) for z, cost in _products(x, v, own_inputs, slow)]
         else:
-            found += monomials(states, 2)
+            # Where the equation names its numbers, a bare state is a new coupling or a new loss.
+            named = physics_of(model).residuals[name].has(*map(symbol, model.parameters))
+            bare = _NEW_COUPLING if named and force.has(*states) else 0.0
+            found += [(z, cost + bare * z.is_Symbol) for z, cost in monomials(states, 2)]
+            found += [(level, bare) for level in _levels(x, force)]
             found += [(z**3, 2.5) for z in states] + [(Abs(z), 2.5) for z in states]
             found += [(sign(x), 3.0), (x * Abs(x), 2.5), (exp(-x), _EXOTIC)]
-            found += [(x * u, 3.0) for u in own_inputs]
+            found += [(x * u, 3.0) for u in own_inputs] + [(u**2, _EXOTIC) for u in own_inputs]
             coupled = [z for z in states if owner[z.name] in near and owner[z.name] not in masses]
             found += _first_order_terms(x, coupled, force)
         for expression, cost in found:

@@ -57,6 +57,7 @@ class Library:
         if (modal := physics.modal) and modal.sites and modal.structure.order == 2:
             return cls(model, point_terms(model, modal))._barring(frozenset())
         parts = (families.elements, families.nominal_terms, families.general_terms)
+        parts += (families.flows, families.reversals)
         terms = [*(term for part in parts for term in part(model)), *parameter_terms(physics)]
         return cls(model, terms)._barring(frozenset())
 
