@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+COLOURED_NOISE = "coloured_noise"
+
 
 @dataclass(frozen=True)
 class Fault:
@@ -25,6 +27,7 @@ class Fault:
     | spikes | their number | |
     | wrap | the period | |
     | higher_modes | their root mean square | frequency, where one mode stands out |
+    | coloured_noise | its root mean square | frequency, where its spectrum starts to fall |
     """
 
     name: str  # of the sensor or input, in the model's terms

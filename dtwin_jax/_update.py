@@ -106,7 +106,9 @@ def update(
         task.progress("sampling")
         posteriors = []
         for parts in (formulated.parts, formulated.diffusion_parts):
-            preferences = [preferences_of(part.constraints, prior.standardize) for part in parts]
+            preferences = [
+                preferences_of(part.constraints, prior.standardize, part.flawlike) for part in parts
+            ]
             posteriors += run([part.problem for part in parts], preferences, prior)
         for k, part in enumerate(formulated.parts if fleet else ()):
             rng = np.random.default_rng([seed, k])

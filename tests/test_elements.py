@@ -96,3 +96,12 @@ def test_friction_holds_a_mass_up_to_its_force(speed, push, expected):
     with jax.enable_x64(True):
         system = System.of(model, hold=1e-3).weighted(np.zeros(0))
         assert system.rate(point_of(0.0, [0.0, speed], [push]))[1] == pytest.approx(expected)
+
+
+def test_elements_that_stand_in_for_each_other_still_show_a_change():
+    nominal = dt.Model.from_equations({"x": "x'' + 2*x' + 1000*x = u"}, inputs=["u"])
+    rippled = dt.Model.from_equations({"x": "x'' + 2*x' + 1000*x = u - 15*sin(120*x)"}, {}, ["u"])
+    time, force = np.arange(1000) * 1e-3, 50 * np.random.default_rng(0).normal(size=1000)
+    twin = dt.update(nominal, dt.simulate(rippled, time, force, {"x": 0.1}, noise=0.05, seed=999))
+    assert twin.verdict == "changed"
+    assert "library_incomplete" in [each.code for each in twin.warnings]

@@ -119,3 +119,43 @@ def test_the_updated_model_forgets_the_span_of_its_record(duffing, tmp_path):
     twin = dt.update(dt.Model.from_file(tmp_path / "model.toml"), duffing.records)
     assert "700 samples" in repr(twin)
     assert "1,000 samples" in repr(dt.update(twin.to_model(), duffing.records))
+
+
+def test_a_network_gets_new_paths_and_curved_ones():
+    equations = {"A": "A' = u - (A - B)/R1", "B": "2*B' = (A - B)/R1 - (B - w)/R2"}
+    nominal = dt.Model.from_equations(equations, {"R1": 2, "R2": 1}, ["u", "w"])
+    leaky = equations | {"A": equations["A"] + " - 0.1*(A - w)"}
+    truth = dt.Model.from_equations(leaky, nominal.parameters, ["u", "w"])
+    time = np.arange(600) / 10
+    inputs = {"u": 5 + 4 * np.sign(np.sin(time / 2)), "w": 290 + 3 * np.sin(time / 3)}
+    twin = dt.update(nominal, dt.simulate(truth, time, inputs, {"A": 300, "B": 295}, noise=0.01))
+    assert found(twin) == pytest.approx({("A - w", "A"): -0.1}, rel=0.02)
+    assert "(B - w)*abs(B - w)^0.25" in dt.Library.default(nominal).names
+
+
+def test_a_reaction_may_run_backwards():
+    equations = {"A": "A' = 1 - A - k*A*B", "B": "B' = 2 - B - k*A*B", "C": "C' = k*A*B - C"}
+    time = np.arange(400) / 50
+
+    def rate(t, z):
+        net = 3 * z[0] * z[1] - 0.5 * z[2]
+        return [1 - z[0] - net, 2 - z[1] - net, net - z[2]]
+
+    record = noisy(time, dict(zip("ABC", solved(rate, time, [2.0, 0.2, 3.0]), strict=True)), 0.01)
+    (term,) = dt.update(dt.Model.from_equations(equations, {"k": 3}), record).terms
+    assert (term.term, term.mean * term.equations["A"]) == ("C", pytest.approx(0.5, rel=0.02))
+
+
+def test_an_overflow_of_a_tank_that_no_sensor_shows():
+    equations = {"a": "a' = g*u - k1*sqrt(a)", "b": "b' = k1*sqrt(a) - k2*sqrt(b)"}
+    numbers = {"g": 0.05, "k1": 0.05, "k2": 0.06}
+    spilling = equations | {"a": equations["a"] + " - 0.05*max(a - 9, 0)"}
+    truth = dt.Model.from_equations(spilling, numbers, ["u"])
+    pump = np.repeat(np.random.default_rng(0).uniform(1.5, 5, 20), 50)
+    (true,) = dt.simulate(truth, 4.0 * np.arange(1000), pump, {"a": 5, "b": 4}, sensors=["b"])
+    record = dt.Record(true.time, {**noisy(true.time, {"b": true["b"]}, 0.01).channels, "u": pump})
+    twin = dt.update(dt.Model.from_equations(equations, numbers, ["u"]), record)
+    (element,) = twin.elements
+    assert (len(twin.terms), element["place"]) == (1, "a")
+    sizes = {name: each["mean"] for name, each in element["values"].items()}
+    assert sizes == pytest.approx({"slope": 0.05, "limit": 9}, rel=0.05)

@@ -118,6 +118,15 @@ def test_an_angle_that_wraps_is_unwrapped():
     assert fault(twin, "wrap")["mean"] == pytest.approx(2 * np.pi)
 
 
+def test_noise_that_spans_a_turn_is_no_wrap():
+    rng, time = np.random.default_rng(0), np.arange(400.0)
+    readings = 2.5 + 0.5 * np.sin(time / 40) + rng.normal(0, 0.3, 400)
+    readings[200] += 3.6
+    model = dt.Model.from_equations({"x": "x'' + (x - 2.5)/1600 = 0"})
+    twin = dt.update(model, dt.Record(time, {"x": readings}))
+    assert "wrap" not in [each["kind"] for each in twin.measurement]
+
+
 def test_a_real_blow_is_no_spike(clean):
     force = np.zeros(2000)
     force[[100, 700, 1400]] = 50, -30, 40

@@ -152,7 +152,7 @@ def test_a_large_offset_is_no_soft_spring():
         test.record.time, {"u": force, "x1": positions[:, 0] + positions.std() * (100 + noise)}
     )
     task = with_parameters(task_of(test.nominal, record, None, None, {}, lambda stage: None))
-    offers = Offers.of(task.observations, task.layout, task.declared)
+    offers = Offers.of(task.observations, task.physics, task.declared)
     with jax.enable_x64(True):
         assert not rescaled(begun(task, offers, offers.first())).task.start
 

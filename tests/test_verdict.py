@@ -122,6 +122,17 @@ def test_a_twin_that_runs_worse_than_the_nominal_model_claims_no_sizes(duffing_t
     assert "x^3" not in text
 
 
+def test_a_change_must_explain_more_than_the_errors_leave(duffing_twin):
+    found = duffing_twin._findings
+    (cubic,) = duffing_twin.terms
+    gain = (cubic.mean / cubic.sd) ** 2 / 2
+    verdicts = [
+        verdict_of(found, Evidence(np.nan, False, ("", ""), leftover=share * gain))[0]
+        for share in (0.3, 3)
+    ]
+    assert verdicts == ["changed", "undecided"]
+
+
 def test_a_record_that_shows_nothing_is_undecided(duffing):
     rng = np.random.default_rng(0)
     channels = {

@@ -48,6 +48,14 @@ def sites_of(physics: Physics, terms: Sequence[Term]) -> Iterator[Site]:
             yield Site(term, resisting(term.equations[0]), rate)
     for name in (name for name, order in layout.orders.items() if order == 1):
         yield Site(Term(symbol(name), ((name, 1.0),), 0.0, name, LEVEL), resisting(name))
+        # What overflows may go where the state's outflow does.
+        for term in terms:
+            loads = dict(term.loads)
+            if len(loads) == 2 and name in loads and term.expression.free_symbols == {symbol(name)}:
+                along = tuple((each, weight / loads[name]) for each, weight in term.loads)
+                place = f"link {'–'.join(loads)}"
+                yield Site(Term(symbol(name), along, 0.0, place, LEVEL), resisting(name))
+                break
     slopes = dict(zip(rows, map(variation.linear_slopes, physics.forces), strict=True))
     for name in layout.inputs:
         if loads := tuple((equation, own[name]) for equation, own in slopes.items() if name in own):
@@ -68,6 +76,9 @@ def stop(site: Site, gap: Unknown, side: int, size: float) -> list[Term]:
     if not side:
         within = extreme(sympy.Max, extreme(sympy.Min, quantity, width), -width)
         found.append(site.element(within, DEAD_ZONE if steeper else SATURATION, gap))
+    if site.term.meaning == LEVEL and len(site.term.loads) > 1:  # part of an overflow may be lost
+        own = tuple(load for load in site.term.loads if load[0] == quantity.name)
+        found.append(dataclasses.replace(found[0], loads=own, place=quantity.name))
     return found
 
 

@@ -24,6 +24,7 @@ class Parameter(Term):
     """
 
     mass: float = field(default=0.0, compare=False)
+    is_datum: bool = field(default=False, compare=False)  # it only sets a coordinate's origin
 
     @classmethod
     def of(cls, physics: Physics, number: str) -> "Parameter":
@@ -32,7 +33,13 @@ class Parameter(Term):
         inert = any(shape.has(*map(symbol, physics.layout.highest)) for shape in shapes)
         loads = tuple((name, 1.0) for name, own in parts.items() if own)
         mass = variation.nominal_value(physics, number) * inert
-        return cls(symbol(number), loads, _MASS_COST * inert, mass=mass)
+        datum = not inert and _is_datum(physics, number)
+        cost = _MASS_COST * inert + _OUTSIDE_COST * datum
+        return cls(symbol(number), loads, cost, mass=mass, is_datum=datum)
+
+    @property
+    def is_shift(self) -> bool:
+        return self.is_datum
 
     @property
     def is_plain(self) -> bool:
@@ -41,6 +48,16 @@ class Parameter(Term):
     @property
     def name(self) -> str:
         return self.expression.name
+
+
+def _is_datum(physics: Physics, number: str) -> bool:
+    """Whether some coordinate enters the equations only by its difference from this number."""
+    datum, residuals = symbol(number), physics.residuals.values()
+    near = {variable for each in residuals if each.has(datum) for variable in each.free_symbols}
+    return any(
+        all(each.diff(datum) + each.diff(x) == 0 for each in residuals)
+        for x in near & {*map(symbol, physics.layout.coordinates)}
+    )
 
 
 def parameter_terms(physics: Physics) -> Iterator[Term]:

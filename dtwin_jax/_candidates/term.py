@@ -39,6 +39,11 @@ class Term(Candidate):
         return self.cost <= 0
 
     @property
+    def is_shift(self) -> bool:
+        """Whether it may do no more than a sensor's offset does."""
+        return not self.expression.free_symbols
+
+    @property
     def equations(self) -> tuple[str, ...]:
         return tuple(equation for equation, _ in self.loads)
 

@@ -128,7 +128,11 @@ def assemble(
     if errors and not around.feedback:  # an unstable plant does not run free
         nominal_error = formulated.free_run(np.append(np.zeros(count), pooled.values[count:]))
     evidence = Evidence(
-        nominal_error, formulated.one_frequency, confusion(pooled, names, count), formulated.wanders
+        nominal_error,
+        formulated.one_frequency,
+        confusion(pooled, names, count),
+        formulated.wanders,
+        formulated.leftover,
     )
     verdict, advice = verdict_of(found, evidence)
     return dataclasses.replace(found, verdict=verdict, advice=advice), pooled

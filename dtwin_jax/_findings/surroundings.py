@@ -60,6 +60,9 @@ def _flaw(model: Model, fault: Fault) -> str:
             return f"{name} is reversed" + (
                 f", and reads {_excess(off)}" if abs(off) > 0.005 else ""
             )
+        case "gain" if fault.name in model.inputs:
+            other = "weaker" if mean > 0 else "stronger"
+            return f"{name} reads {_excess(mean)}, or its actuator is that much {other}"
         case "gain":
             return f"{name} reads {_excess(mean)}"
         case "delay":
@@ -83,6 +86,9 @@ def _flaw(model: Model, fault: Fault) -> str:
         case "higher_modes":
             where = f", one at {_frequency(model, values['frequency'])}" if values else ""
             return f"{name} shows modes above the model's{where} (rms {size})"
+        case "coloured_noise":
+            corner = _frequency(model, values["frequency"], 2)
+            return f"{name} has coloured noise, of rms {size}, with its corner near {corner}"
         case "offset":
             return f"{name} is offset by {plus_minus(mean, fault.sd, unit)}"
     return f"{name} has a {fault.kind} of {plus_minus(mean, fault.sd)}"

@@ -24,6 +24,7 @@ class Evidence(NamedTuple):
     one_frequency: bool
     confusion: tuple[str, str]  # the likeliest change, and the flaw that it may be
     wanders: bool = False  # a free run strays even if the model is right
+    leftover: float = 0.0  # the log-likelihood that the errors' colour still holds
 
 
 def verdict_by_chance(changed: float, named: bool, codes: Collection[str]) -> tuple[str, str]:
@@ -57,6 +58,12 @@ def verdict_of(found: Findings, evidence: Evidence) -> tuple[str, str]:
         return "undecided", (
             "One frequency fixes two numbers, and a sensor's gain and delay can give any two. "
             "Shake it with a sweep or with noise."
+        )
+    sizes = found.coefficients
+    if verdict == "changed" and sizes @ (found.moment - found.gram @ sizes / 2) < evidence.leftover:
+        return "undecided", (
+            "The errors still hold more pattern than the change explains, so it may be part of "
+            "that. Measure the other loads, check the sensors, or compare with a baseline."
         )
     if verdict == "undecided" and evidence.confusion[1]:
         term, flaw = evidence.confusion

@@ -15,7 +15,7 @@ from .._findings.channels import faults_in, poles_of
 from .._kalman.arrays import Noise, StateSpace
 from .._model import layout_of
 from .._steppers import Implicit, RungeKutta
-from .._surroundings import Fault
+from .._surroundings import COLOURED_NOISE, Fault
 from .._system import System, plausible_diffusion
 from .._terms import symbol
 from .extension import Extension, combined
@@ -113,9 +113,9 @@ def _before_high_pass(extension: Extension, name: str, fault: Fault) -> Any:
 
 
 def _added(extension: Extension, name: str) -> Any:
-    """Hum, drift and a higher mode's ringing, none of which goes on in a known phase."""
+    """Hum, drift, coloured noise and a higher mode's ringing, none of which has a known course."""
     parts, duration = [], extension.found.duration
-    for fault in faults_in(extension.found, name, "tone", "drift", "higher_modes"):
+    for fault in faults_in(extension.found, name, "tone", "drift", "higher_modes", COLOURED_NOISE):
         if fault.kind == "tone":
             parts.append(fault.mean * extension.tone(fault.values["frequency"], MOST_WANDER)[0])
         elif fault.kind == "drift":
@@ -125,6 +125,10 @@ def _added(extension: Extension, name: str) -> Any:
             spreads = np.array([drifted, drifted + _size(extension.found, name)])
             drift, noise = np.eye(2, k=-1) / duration, [drifted / math.sqrt(duration), 0.0]
             parts.append(extension.add(drift, np.diag(spreads**2), noise)[1])
+        elif fault.kind == COLOURED_NOISE:
+            rate, variance = 2 * math.pi * fault.values["frequency"], np.array([[fault.mean**2]])
+            noise = fault.mean * math.sqrt(2 * rate)
+            parts.append(extension.add(np.array([[-rate]]), variance, noise)[0])
         elif frequency := fault.values.get("frequency"):
             rate, variance = 2 * math.pi * frequency, fault.mean**2
             drift = rate * np.array([[-2 * _MODE_DAMPING, -1.0], [1.0, 0.0]])

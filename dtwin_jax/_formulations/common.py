@@ -26,6 +26,8 @@ class Part:
     problem: RegressionProblem
     constraints: Constraints
     columns: np.ndarray
+    # The changes that are the same as a flaw. Their odds against it are the same beside any other.
+    flawlike: Any = np.False_
 
 
 @dataclass
@@ -55,11 +57,13 @@ class Formulated:
     task: Task | None = None  # where the formulation has added elements to the one it was given
     unknown_draws: Callable[[np.ndarray], np.ndarray] | None = None  # from draws of the columns
     wanders: bool = False  # it never forgets an unmeasured force, so a free run strays anyway
+    leftover: float = 0.0  # in log-likelihood: what a model of the errors' colour could still gain
     one_frequency: bool = False  # so a gain and a delay would fit as well as any linear change
 
 
-def preferences_of(given: Constraints, weighted: Any) -> Preferences:
+def preferences_of(given: Constraints, weighted: Any, flawlike: Any = np.False_) -> Preferences:
     """The paper's prior, which does not standardise, also weighs all terms alike."""
     xp = namespace(given.cost)
     cost = xp.where(given.allowed & (weighted > 0), given.cost + xp.log(given.mean_weight), 0.0)
-    return Preferences(-cost, given.forced, given.allowed, given.sign.astype(int), given.physical)
+    counted = given.physical & ~flawlike
+    return Preferences(-cost, given.forced, given.allowed, given.sign.astype(int), counted)

@@ -5,11 +5,11 @@ import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from .._candidates import KINDS, Candidate, Flaw, Term, Unknown, parameters, unknowns_of
+from .._candidates import KINDS, Candidate, Flaw, Term, Unknown, elements, parameters, unknowns_of
 from .._errors import InputError, check_keys, one_of, whole_number
 from .._inputs import SHAPES
 from .._library import Library, barred_by, library_of, terms_of
@@ -42,7 +42,7 @@ class Task:
     # What the filter has added, and where it starts from.
     added: tuple[str, ...] = ()  # the states of elements, which come last
     sticking: bool = False
-    plain: bool = False  # only the model's own numbers may change
+    scope: Literal["all", "numbers", "nothing"] = "all"  # what may change, besides forced terms
     start: Mapping[Term, float] = field(default_factory=dict)
     inner: Mapping[str, float] = field(default_factory=dict)
 
@@ -52,6 +52,11 @@ class Task:
 
     def seeks(self, name: str) -> bool:
         return self.barred is not None and name not in self.barred
+
+    def in_scope(self, term: Term) -> bool:
+        named = term.is_plain or term.meaning in elements.KINDS
+        free = self.scope == "all" or (self.scope == "numbers" and named)
+        return free or term.forced or not term.is_change
 
     @property
     def candidates(self) -> list[Candidate]:

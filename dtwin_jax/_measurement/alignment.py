@@ -1,7 +1,7 @@
 """What no slope leads to: a reversed channel, a long delay, an input's false samples, feedback."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -114,14 +114,42 @@ def _shifted(corrections: tuple[Correction, ...], channel: Channel, lag: float) 
     return list(map(shifted, corrections))
 
 
-def unfelt(repair: Correction, chain: Chain, fitted: Filter, errors: Sequence[np.ndarray]) -> bool:
+def on_one_clock(chain: Chain, channels: int) -> Chain | None:
+    """Where every channel has a delay, they count from the middle one's clock, which then stays.
+
+    A delay of all is none, and a fit would wander along it. None where some channel has no delay.
+    """
+    places = [
+        k for k, column in enumerate(chain.columns) if (column.kind, column.part) == ("delay", 0)
+    ]
+    if len(places) < max(channels, 3) or not chain.coefficients[places].all():
+        return None
+    owners, values = [chain.columns[k].channel for k in places], chain.coefficients.copy()
+    signs = np.array([1 if each.role == "values" else -1 for each in owners])
+    middle = np.argsort(signs * values[places])[len(places) // 2]
+    values[places] -= signs * signs[middle] * values[places[middle]]
+
+    def held(each: Correction) -> Correction:
+        if isinstance(each, InputDelay) and each.channel == owners[middle]:
+            return dataclasses.replace(each, estimated=False)
+        if isinstance(each, Response) and each.channel == owners[middle]:
+            return dataclasses.replace(each, powers=tuple(p for p in each.powers if p > 1))
+        return each
+
+    return chain.at(values).having(list(map(held, chain.corrections)))
+
+
+def unfelt(repair: Correction, chain: Chain, fitted: Filter) -> bool:
     """Whether the whitened errors are more as if an input's suspects were false than real."""
-    match = size = 0.0
+    match, size, noise = 0.0, 0.0, fitted.space.noise
+    # As recorded: the filter may have taken them for the input's noise, and smoothed them away.
+    fitted = fitted.tracked(noise=noise._replace(input=0 * noise.input))
     mended = chain.having([*chain.corrections, repair]).corrected
-    for old, new, own in zip(chain.corrected, mended, errors, strict=True):
+    for old, new in zip(chain.corrected, mended, strict=True):
         if (change := (new.inputs - old.inputs)[..., None]).any():
             slopes = Slopes(np.zeros((*old.values.shape, 1)), change, None)
             rows = np.concatenate(list(whitened_rows(fitted, old.number, slopes, chain.held)))
+            own = whitened_errors(fitted, old.number)
             match += (rows[: len(own), :, 0] * own).sum()
             size += (rows[: len(own)] ** 2).sum()
     return bool(match > max(size / 3, _CLEAR / 2 * np.sqrt(size)))

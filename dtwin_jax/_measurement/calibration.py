@@ -1,13 +1,14 @@
-"""A channel that is reversed, has a known gain, or wraps around."""
+"""A channel that is reversed, has a wrong gain, or wraps around."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._candidates.gains import USUAL, USUAL_COST
 from .._surroundings import Fault, Load
 from .channels import Channel, Stretch, filled
-from .correction import RAW, Correction, Draws, Values
+from .correction import INPUTS, RAW, Coefficient, Correction, Draws, Values, present
 
 _PERIODS = (math.tau, 360.0)
 
@@ -27,6 +28,32 @@ class Gain(Correction):
 
     def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
         return [self.fault(1.0, self.excess)]
+
+
+@dataclass(frozen=True)
+class InputGain(Correction):
+    """An error of the usual size. A gross one is an actuator that has changed."""
+
+    channel: Channel
+    kind = "gain"
+
+    @property
+    def stage(self) -> int:
+        return INPUTS
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return (Coefficient(self.channel, self.kind, 0, USUAL_COST, late=True, spread=USUAL),)
+
+    def nudges(self, stretch: Stretch, values: Values) -> Values:
+        return np.full(1, 1e-3)
+
+    def applied(self, stretch: Stretch, values: Values) -> Stretch:
+        return stretch.mapped(self.channel, lambda samples: samples * (1 - values[0]))
+
+    def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
+        pip, held = present(draws)
+        return [self.fault(pip, held / (1 - held))]
 
 
 @dataclass(frozen=True)
@@ -65,7 +92,8 @@ def wrap_of(stretches: list[Stretch], channel: Channel) -> Wrap | None:
         if jumps.any() and jumps.mean() < 0.3 and np.ptp(samples) < 1.15 * period:
             # Across the seam it moves as it does elsewhere.
             across, largest = np.abs(steps[jumps] - period), usual.max()
-            moving = np.quantile(usual, 0.99) < period / 4 and across.max() <= 1.5 * largest
+            moving = np.quantile(usual, 0.99) < period / 4
+            moving &= across.max() <= min(1.5 * largest, period / 3)  # noise only just passes 1/2
             one_turn = min(abs(samples.min()), abs(samples.min() + period / 2)) <= 3 * largest
             if moving and one_turn:
                 return Wrap(channel, period)

@@ -18,6 +18,7 @@ _FORMS = {
     "tone": "true, false, a frequency, or a list of frequencies",
     "clipping": "true, false, a limit on both sides, or [lower, upper]",
     "spikes": "true or false",
+    "coloured_noise": "true or false",
     "wrap": "true, false, or the period",
     "higher_modes": "true, false, a frequency, or a list of frequencies",
 }

@@ -69,8 +69,12 @@ def _by_most_clocks(faults: list[Fault], channels: Channels) -> list[Fault]:
         ]
         return [each for each in shifted if abs(each.mean) > 3 * each.sd]
 
-    fewest = min(map(apart_from, found.values()), key=len)
-    if len(fewest) >= len(found):
+    def oddness(listed: Sequence[Fault]) -> tuple[int, int]:
+        """Of several that all differ, the first to answer is the likeliest to be right."""
+        return len(listed), sum(each.mean < 0 for each in listed) * (len(listed) > 1)
+
+    fewest = min(map(apart_from, found.values()), key=oddness)
+    if oddness(fewest) >= oddness([*found.values()]):
         return faults
     return [fault for fault in faults if fault.kind != "delay"] + fewest
 

@@ -16,6 +16,7 @@ _TAIL_COST, _MODE_COST, _TUNING_COST = 0.5, 0.0, -3.0
 _DAMPING = 0.02  # the first guess for a mode
 _ABOVE = 1.3  # times the model's highest frequency; nearer than that, it could be a change
 _WORTH_OFFERING = 7.0  # a squared score that chance gives once in 1,000 tries
+_CLEAR = 15.0  # the same, for the best of some hundred frequencies
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,10 @@ class Mode(Correction):
         natural, damping = self._pole(values)
 
         def response(frequency: np.ndarray) -> np.ndarray:
-            shape = _resonance(frequency / natural, damping, self.channel.order or 0)
+            given = frequency / natural, damping, self.channel.order or 0
+            if stretch.shape == "held":
+                return values[0] * _held_resonance(*given, natural * stretch.step)
+            shape = _resonance(*given)
             return values[0] * shape * passband(self.source, stretch.step, frequency)
 
         return filtered(stretch.read(self.source), stretch.step, response)
@@ -118,17 +122,26 @@ def _resonance(ratio: np.ndarray, damping: float, order: int) -> np.ndarray:
     return (1j * ratio) ** order / (1 - ratio**2 + 2j * damping * ratio)
 
 
+def _held_resonance(ratio: np.ndarray, damping: float, order: int, step: float) -> np.ndarray:
+    """At the samples, under an input that is held between them. `step` is the mode's angle."""
+    poles = np.roots([1, 2 * damping, 1])
+    residues, kept = poles**order / (poles - poles[::-1]), np.exp(poles * step)
+    turn = np.exp(1j * ratio * step)[:, None]
+    return (order == 2) + (residues * (kept - 1) / poles / (turn - kept)).sum(axis=1)
+
+
 def likeliest_mode(
     stretch: Stretch, sensor: Channel, source: Channel, errors: np.ndarray, highest: float
 ) -> Mode | None:
     """The mode above the frequency `highest` that would explain most of the whitened errors."""
-    top = min(1.2 * source.edge, 0.9 * np.pi / stretch.step)
+    top = min(np.inf if stretch.shape == "held" else 1.2 * source.edge, 0.9 * np.pi / stretch.step)
     if not top > _ABOVE * highest > 0:
         return None
     samples, window = stretch.read(source), np.hanning(len(errors)) ** 0.25
     force, left = (np.asarray(fft.rfft(window * (x - x.mean()))) for x in (samples, errors))
     frequency = 2 * np.pi * fft.rfftfreq(len(errors), stretch.step)
-    cross = force.conj() * left
+    cross, power = force.conj() * left, np.abs(left) ** 2
+    pairs = power + np.roll(power, 1)
     tries, gains = np.exp(np.arange(np.log(_ABOVE * highest), np.log(top), _DAMPING / 2)), []
     for natural in tries:
         near = slice(*np.searchsorted(frequency, natural * (1 + 8 * _DAMPING * np.array([-1, 1]))))
@@ -136,7 +149,10 @@ def likeliest_mode(
         votes, size = shape.conj() * cross[near], np.abs(shape * force[near]) ** 2
         # Many lines must agree, which those of a hum do not.
         agreed = abs(votes.sum()) ** 2 > _WORTH_OFFERING * (abs(votes) ** 2).sum()
-        gains.append(abs(votes.sum()) ** 2 / size.sum() if agreed else 0.0)
+        gain = abs(votes.sum()) ** 2 / (size.sum() + 1e-300)
+        # A sharp mode in a short record has few lines, but explains more than a hum's two could.
+        sharp = gain > max(_CLEAR * power.mean(), pairs[near].max(initial=0.0))
+        gains.append(gain if agreed or sharp else 0.0)
     best = int(np.argmax(gains))
     worth = gains[best] > 0
     return Mode(sensor, source, float(tries[best])) if worth else None

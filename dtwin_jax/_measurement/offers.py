@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 from .._errors import InputError
 from .._kalman.segments import segments_of
-from .._model import Layout
+from .._model import Physics
 from .._observations import Observations
-from .calibration import Gain
+from .._terms import affine_form
+from .calibration import Gain, InputGain
 from .chain import Chain
 from .channels import SHORTEST, Channel, Channels, Stretch
 from .correction import Correction
@@ -33,13 +34,18 @@ class Offers:
     channels: Channels
     declared: Declared
     screened: tuple[Correction, ...]  # what the samples show without a model
+    linear: bool  # the nominal model
+    sines: bool  # an input has some
 
     @classmethod
-    def of(cls, observations: Observations, layout: Layout, declared: Declared) -> "Offers":
+    def of(cls, observations: Observations, physics: Physics, declared: Declared) -> "Offers":
+        layout = physics.layout
         segments, equations = segments_of(observations.series), len(layout.coordinates)
         recorded = [Stretch.of(k, segment, equations) for k, segment in enumerate(segments)]
         channels, found = screened(recorded, observations, layout, declared)
-        return cls(tuple(recorded), channels, declared, tuple(found))
+        linear = all(affine_form(force) is not None for force in physics.forces)
+        sines = any(spectrum.sines for segment in segments for spectrum in segment.spectra)
+        return cls(tuple(recorded), channels, declared, tuple(found), linear, sines)
 
     @property
     def repairs(self) -> list[Correction]:
@@ -70,6 +76,13 @@ class Offers:
                 corrections.append(
                     HighPass(channel, source=None if feedback else self._source(channel))
                 )
+        longest = max(self.recorded, key=lambda stretch: len(stretch.time))
+        for channel in self.channels.recorded if len(longest.time) >= SHORTEST else ():
+            if channel.swings and self.declared.sought(channel.name, "drift"):
+                corrections.append(Drift(channel, longest.number, degree=1))
+        # On a linear machine, a lone sensor's gain does all that a lone input's could.
+        if len(sensors) * len(inputs) > 1 or not self.linear:
+            corrections += [InputGain(c) for c in inputs if self.declared.sought(c.name, "gain")]
         if len(sensors) * len(inputs) <= _MOST_PAIRS and not feedback:
             corrections += [Tail(sensor, source) for sensor, source in self.driven()]
         return Chain.of(self.recorded, corrections)
@@ -91,21 +104,22 @@ class Offers:
 
     def _timing(self, feedback: bool) -> Iterator[Correction]:
         channels, sought, known = self.channels, self.declared.sought, self.declared.known
-        lone = len(channels.sensors) == 1
+        lone, strays = len(channels.sensors) == 1, self.sines and not feedback
         for channel in channels.recorded:
             name, sensor = channel.name, channel.role == "values"
             delay, moves = known(name, "delay") or 0.0, sought(name, "delay")
             if sensor and lone and channels.inputs:
-                yield InputDelay(channel, channels.inputs, delay, moves, feedback)
+                yield InputDelay(channel, channels.inputs, delay, moves, feedback, strays)
                 delay, moves = 0.0, False
             elif not sensor:
                 # A lone sensor's delay does all that a lone input's could.
                 moves &= not (lone and len(channels.inputs) == 1)
-                yield InputDelay(channel, (channel,), -delay, moves, feedback)
+                yield InputDelay(channel, (channel,), -delay, moves, feedback, strays)
                 delay, moves = 0.0, False
-            free = self._comparable(channel) and not feedback
+            free = len(channels.recorded) > 1 and channel.regular and not feedback
             free &= channel != self._source(channels.sensors[0])
-            powers = (1,) * (moves and free) + FIRST_POWERS * (sought(name, "low_pass") and free)
+            filters = sought(name, "low_pass") and self._comparable(channel)
+            powers = ((1,) * moves + FIRST_POWERS * filters) * free
             if (delay or known(name, "low_pass")) and not channel.regular:
                 raise _irregular(channel)
             if powers or delay or known(name, "low_pass"):

@@ -5,6 +5,7 @@ left out until the fitted model has had its say. An input's stay until the senso
 machine never felt them.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -22,8 +23,11 @@ Rows = Bool[np.ndarray, " sample"]
 
 _MEMORY = 8  # samples from which each is predicted
 _SPIKE = 8.0  # in deviations; normal noise never gives it
+_DOUBTFUL = 3.5  # once in 2,000; enough for an input, whose suspects stand until they are refuted
+_UNEXPECTED = 3.0  # deviations from the fitted model
 _LEAST_SPIKE = 0.1  # of the channel's size
 _MOST_SPIKES, _MOST_CLIPPED = 0.02, 0.5  # shares of the samples
+_REPEATS, _NOISY = 5, 0.01  # of a limit; and a band of six deviations, as a share of the signal
 _MOST_PILED = 0.15  # at a limit that is blurred by noise; a longer stay is a plateau
 
 
@@ -33,7 +37,7 @@ class Suspects(Correction):
     reason: str
     rows: tuple[Rows, ...]  # in each stretch
     limits: dict[str, float] = field(default_factory=dict)
-    declared: bool = False
+    sure: bool = False  # so the model has no say
 
     @property
     def stage(self) -> int:
@@ -42,7 +46,7 @@ class Suspects(Correction):
     @property
     def doubted(self) -> bool:
         """Whether they are an input's, and so stand until they are refuted."""
-        return self.channel.role == "inputs" and not self.declared
+        return self.channel.role == "inputs" and not self.sure
 
     def applied(self, stretch: Stretch, values: Values) -> Stretch:
         channel, rows = self.channel, self.rows[stretch.number]
@@ -59,8 +63,8 @@ class Suspects(Correction):
 
     def confirmed(
         self, before: Sequence[Stretch], after: Sequence[Stretch], predicted: Sequence[np.ndarray]
-    ) -> bool:
-        """Whether the model expects something else than a sensor's suspects show."""
+    ) -> "Suspects | None":
+        """A sensor's, where the model expects something else. Each spike is judged by itself."""
         index, beyond, lost = self.channel.index, [], 0
         for rows, recorded, corrected, own in zip(self.rows, before, after, predicted, strict=True):
             if not rows.any():
@@ -80,11 +84,16 @@ class Suspects(Correction):
             beyond.append(errors / max(scatter, 1e-300))
             lost += rows.sum()
         if not lost:
-            return True
+            return self
         scores = np.concatenate(beyond)
         if self.reason == "clipping":
-            return bool(scores.mean() > max(0.5, 3 / np.sqrt(lost)))
-        return bool(np.median(np.abs(scores)) > 3)
+            return self if scores.mean() > max(0.5, 3 / np.sqrt(lost)) else None
+        if (false := np.abs(scores) > _UNEXPECTED).all():
+            return self
+        kept = np.concatenate(self.rows)
+        kept[kept] = false
+        rows = np.split(kept, np.cumsum([len(each) for each in self.rows])[:-1])
+        return dataclasses.replace(self, rows=tuple(rows)) if kept.any() else None
 
     def found(self, stretch: Stretch, values: Values, draws: Draws) -> list[Fault | Load]:
         rows = np.concatenate(self.rows)
@@ -135,14 +144,14 @@ def _surprises(samples: np.ndarray) -> np.ndarray:
     return np.convolve(wide, weights / weights[_MEMORY], "valid")
 
 
-def _spikes(samples: np.ndarray, size: float) -> Rows:
+def _spikes(samples: np.ndarray, size: float, least: float) -> Rows:
     rows, cleaned = np.zeros(len(samples), bool), samples
     # A step or an edge passes through a running median, and a spike does not.
     apart = np.abs(samples - running_median(samples, 5))
     for _ in range(4):
         surprise = np.abs(_surprises(cleaned))
         usual = 1.5 * np.maximum(running_median(surprise, 51), np.median(surprise))
-        new = ~rows & (surprise > np.maximum(_SPIKE * usual, _LEAST_SPIKE * size))
+        new = ~rows & (surprise > np.maximum(least * usual, _LEAST_SPIKE * size))
         new &= apart > surprise / 2
         new &= surprise * new == ndimage.maximum_filter(surprise * new, 2 * _MEMORY + 1)
         new[:2] = new[-2:] = False
@@ -155,9 +164,10 @@ def _spikes(samples: np.ndarray, size: float) -> Rows:
 
 def spikes_of(stretches: Sequence[Stretch], channel: Channel) -> Suspects | None:
     rows = [np.zeros(len(stretch.time), bool) for stretch in stretches]
+    least = _SPIKE if channel.role == "values" else _DOUBTFUL
     for own, stretch in zip(rows, stretches, strict=True):
         if len(own) >= SHORTEST:
-            own |= _spikes(stretch.read(channel), channel.size) & _seen(stretch, channel)
+            own |= _spikes(stretch.read(channel), channel.size, least) & _seen(stretch, channel)
     return Suspects(channel, "spikes", tuple(rows)) if any(map(np.any, rows)) else None
 
 
@@ -167,7 +177,7 @@ def _seen(stretch: Stretch, channel: Channel) -> Rows:
 
 
 def clipped_at(
-    stretches: Sequence[Stretch], channel: Channel, limits: dict[str, float], declared: bool = False
+    stretches: Sequence[Stretch], channel: Channel, limits: dict[str, float], sure: bool = False
 ) -> Suspects | None:
     lower, upper = limits.get("lower", -np.inf), limits.get("upper", np.inf)
     rows = tuple(
@@ -175,16 +185,16 @@ def clipped_at(
         for each in stretches
     )
     share = np.concatenate(rows).mean()
-    fair = share > 0 and (declared or share < _MOST_CLIPPED) and not any(map(np.all, rows))
-    return Suspects(channel, "clipping", rows, limits, declared) if fair else None
+    fair = share > 0 and (sure or share < _MOST_CLIPPED) and not any(map(np.all, rows))
+    return Suspects(channel, "clipping", rows, limits, sure) if fair else None
 
 
 def clipping_of(stretches: Sequence[Stretch], channel: Channel) -> Suspects | None:
     """Samples pile up at a limit: exactly, or within the noise that was added afterwards."""
     samples = np.concatenate([each.read(channel)[_seen(each, channel)] for each in stretches])
-    if len(np.unique(samples)) < 20:
-        return None
     longest = max(stretches, key=lambda stretch: len(stretch.time))
+    if len(np.unique(samples)) < 20 or len(longest.time) < SHORTEST:
+        return None
     band, limits = 9 * np.median(np.abs(_surprises(longest.read(channel)))), {}  # 6 deviations
     for name, sign in (("lower", -1), ("upper", 1)):
         levels, counts = np.unique(sign * samples, return_counts=True)
@@ -194,4 +204,10 @@ def clipping_of(stretches: Sequence[Stretch], channel: Channel) -> Suspects | No
         # Even a sine, which lingers at its peaks, has under twice as many in the last band.
         elif 3 * max(both - top, 4) < top < _MOST_PILED * len(samples) and band < channel.size / 2:
             limits[name] = float(sign * (levels[-1] - band))
-    return clipped_at(stretches, channel, limits) if limits else None
+    # Noise would blur a real stop, so a noisy sensor that repeats one value exactly clips.
+    repeats = np.isin(samples, list(limits.values())).sum()
+    noisy = band > max(_NOISY * channel.size, 4 * np.median(np.diff(np.unique(samples))))
+    sure = bool(channel.role == "values" and repeats >= _REPEATS and noisy)
+    # A slow signal may well rest at its highest value.
+    likely = limits and (sure or channel.swings)
+    return clipped_at(stretches, channel, limits, sure) if likely else None

@@ -53,5 +53,4 @@ def _spikes(stretches: list[Stretch], channel: Channel, declared: Declared) -> C
 def _clipping(stretches: list[Stretch], channel: Channel, declared: Declared) -> Correction | None:
     if limits := declared.known(channel.name, "clipping"):
         return clipped_at(stretches, channel, {"lower": limits[0], "upper": limits[1]}, True)
-    sought = channel.swings and declared.sought(channel.name, "clipping")
-    return clipping_of(stretches, channel) if sought else None
+    return clipping_of(stretches, channel) if declared.sought(channel.name, "clipping") else None

@@ -32,6 +32,7 @@ class Errors:
     highest: float  # of the model's frequencies, where any errors are coloured
     settled: bool
     feedback: bool
+    restored: bool  # the model has no state that grows or stays, as a damage does
 
 
 def suggested(offers: Offers, chain: Chain, errors: Errors, suggest: bool) -> list[Correction]:
@@ -45,11 +46,12 @@ def suggested(offers: Offers, chain: Chain, errors: Errors, suggest: bool) -> li
         values = values_of[id(each)]
         if isinstance(each, Response) and (each.acts(values) or each.channel in late):
             each = each.widened(values, step)
-        elif isinstance(each, HighPass) and each.acts(values):
+        elif isinstance(each, (HighPass, Drift)) and each.acts(values):
             each = each.widened()
-        elif errors.settled and _refuted(offers, each, chain, errors):
-            continue
-        corrections.append(each)
+        elif isinstance(each, Suspects) and errors.settled:
+            each = _confirmed(offers, each, chain, errors)
+        if each:
+            corrections.append(each)
     if not suggest:
         return corrections
     coupled = {c.channel for c, _, v in chain.parts if isinstance(c, HighPass) and c.acts(v)}
@@ -57,18 +59,29 @@ def suggested(offers: Offers, chain: Chain, errors: Errors, suggest: bool) -> li
     for stretch in (stretch for stretch in longest if len(stretch.time) >= SHORTEST):
         own = errors.whitened[stretch.number]
         for new in _called_for(offers, stretch, own, errors, stretch is longest[0], coupled):
-            if not _offered(new, corrections, stretch):
+            if isinstance(new, Drift):
+                corrections = _with_drift(corrections, new)
+            elif not _offered(new, corrections, stretch):
                 corrections.append(new)
     return corrections
 
 
-def _refuted(offers: Offers, each: Correction, chain: Chain, errors: Errors) -> bool:
-    if not isinstance(each, Suspects) or each.declared or each.channel.role != "values":
-        return False
+def _with_drift(corrections: list[Correction], new: Drift) -> list[Correction]:
+    """In the place of one of a lower degree."""
+    for k, each in enumerate(corrections):
+        if isinstance(each, Drift) and (each.channel, each.number) == (new.channel, new.number):
+            wider = each.rate is None and each.degree < new.degree
+            return [*corrections[:k], new if wider else each, *corrections[k + 1 :]]
+    return [*corrections, new]
+
+
+def _confirmed(offers: Offers, each: Suspects, chain: Chain, errors: Errors) -> Suspects | None:
+    if each.sure or each.channel.role != "values":
+        return each
     before = list(offers.recorded)
-    for earlier in offers.screened[: offers.screened.index(each)]:
+    for earlier in chain.corrections[: chain.corrections.index(each)]:
         before = [earlier.applied(s, np.zeros(0)) for s in before]
-    return not each.confirmed(before, chain.corrected, errors.expected)
+    return each.confirmed(before, chain.corrected, errors.expected)
 
 
 def _called_for(
@@ -78,8 +91,11 @@ def _called_for(
     errors: Errors,
     longest: bool,
     coupled: set[Channel],
-) -> Iterator[Correction]:
+) -> Iterator[Drift | Tone | Mode]:
     sought, loads = offers.declared.sought, offers.declared.loads
+    if errors.restored and longest and len(offers.channels.recorded) > 1:
+        slow = (each for each in offers.channels.recorded if not each.swings)
+        yield from (Drift(each, stretch.number) for each in slow if sought(each.name, "drift"))
     for sensor in offers.channels.sensors:
         own = whitened[:, sensor.index]
         if sensor.swings and drifts(stretch, own):
@@ -99,7 +115,7 @@ def _called_for(
             yield mode
 
 
-def _offered(new: Correction, corrections: Sequence[Correction], stretch: Stretch) -> bool:
+def _offered(new: Tone | Mode, corrections: Sequence[Correction], stretch: Stretch) -> bool:
     alike = [
         each for each in corrections if type(each) is type(new) and each.channel == new.channel
     ]
@@ -107,7 +123,5 @@ def _offered(new: Correction, corrections: Sequence[Correction], stretch: Stretc
         spacing = math.tau / (len(stretch.time) * stretch.step)
         tones = [each for each in alike if isinstance(each, Tone) and each.number == new.number]
         return any(abs(each.frequency - new.frequency) < spacing for each in tones)
-    if isinstance(new, Mode):
-        modes = [each.frequency for each in alike if isinstance(each, Mode)]
-        return len(modes) >= _MOST_MODES or any(abs(f / new.frequency - 1) < 0.1 for f in modes)
-    return new in alike
+    modes = [each.frequency for each in alike if isinstance(each, Mode)]
+    return len(modes) >= _MOST_MODES or any(abs(f / new.frequency - 1) < 0.1 for f in modes)

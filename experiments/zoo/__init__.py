@@ -9,7 +9,7 @@ from .ablations import ABLATIONS, Ablation, applied
 from .scoring import score
 from .store import answer_of, stored_answer, system_of
 from .systems import SHAPES, System, name_of
-from .tables import Run, write_comparison, write_kinds, write_score, write_surroundings
+from .tables import Run, write_comparison, write_kinds, write_score, write_sizes, write_surroundings
 
 _SEEDS, _QUICK_SEEDS = 5, 4
 _QUICK_SHAPE = "1-mass-2-sensors"  # other studies compile its programs too
@@ -41,6 +41,7 @@ def main(
     with applied(chosen):
         runs = _runs(folder / name, systems)
     write_kinds(folder / f"{name}-kinds.md", runs)
+    write_sizes(folder / f"{name}-sizes.md", runs)
     write_surroundings(folder / f"{name}-flaws.md", runs)
     write_score(folder / f"{name}.md", runs)
     if against:

@@ -72,6 +72,7 @@ ABLATIONS = {
             _FILTER + "moves._DECISIVE": _value(math.inf),
         }
     ),
+    "no-sound-start": Ablation({_FILTER + "restarts._is_plain_to_see": _value(lambda fit: True)}),
     **{name: Ablation(patches) for name, patches in _BRANCHES.items()},
     # These seldom act, so one run of all four shows the systems on which to try each.
     "no-branches": Ablation({k: v for patches in _BRANCHES.values() for k, v in patches.items()}),

@@ -72,6 +72,21 @@ def write_kinds(path: Path, runs: Sequence[Run]) -> None:
         add(kind, _share(kinds[kind]))
 
 
+def write_sizes(path: Path, runs: Sequence[Run]) -> None:
+    """By the faintest visible change. One that is a gain of under a quarter is counted apart."""
+    add = table(path, ["standard errors", "exact"])
+    groups: dict[str, list[bool]] = {"under 50": [], "50 or more": [], "a small gain": []}
+    for run in runs:
+        if names := visible(run.system):
+            factors = [run.system.changes[name].factors.get("g") for name in names]
+            faint = min(run.system.sizes[name] for name in names) < 50
+            small = any(factor and 0.8 < factor < 1.25 for factor in factors)
+            group = "a small gain" if small else "under 50" if faint else "50 or more"
+            groups[group].append(run.score.outcome == "exact")
+    for name, flags in groups.items():
+        add(name, _share(flags))
+
+
 def write_surroundings(path: Path, runs: Sequence[Run]) -> None:
     """A run counts for each flaw or load that it has, however faint."""
     shown = ["false alarms", "exact, of visible", "wrong or false, no warning"]

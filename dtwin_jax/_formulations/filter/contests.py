@@ -1,26 +1,40 @@
 """Explanations that no slope leads to. Each gets rounds of its own, and the likelier one stays."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._kalman.noise import noise_of
 from ..._loops import put
 from ..._measurement.alignment import realignments, under_feedback
-from ..whiteness import colour_gain, coloured
-from .adequacy import patchwork
-from .colour import Hidden
+from ..whiteness import coloured
 from .exploration import EPOCH, explored, revised
-from .fit import Fit, begun, lead_of, rebuilt, settled
+from .fit import Fit, begun, lead_of, settled
 from .moves import LOST_TRACK, with_input_shape, with_levels
 from .rounds import RIVALS, origins_and_diffusion, staged
 from .setting import SHAPE_NAMES
+from .stories import ODDS, is_patchwork, odds_of, slight
 
 PATIENCE = 16  # rounds before another start is tried
 TRIAL = 8  # rounds that a rival gets
-STRONG = 0.04  # log-likelihood per sample: errors 4% smaller
-_TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
-ODDS = 3.0  # in log-likelihood: 20 to 1, for the explanation that is likelier beforehand
+_HOPELESS = 10.0  # slight leads, by which a rival is behind after its first rounds
+TIMING = ("delay", "low_pass", "high_pass", "higher_modes")
+
+
+def pursued(rival: Fit, best: Fit, alive: Callable[[Fit], bool] = lambda fit: True) -> Fit | None:
+    """After more rounds; None once it is no longer `alive`, or falls hopelessly behind."""
+    behind = 2 * _HOPELESS * slight(best)
+    for _ in range(PATIENCE // EPOCH):
+        if not rival.followed:
+            return None
+        last, rival = max(rival.state.count, 0) + EPOCH, explored(rival, EPOCH)
+        before, behind = behind, -lead_of(rival, best)
+        if behind > max(before / 2, slight(best)) or not alive(rival):
+            return None
+        if rival.state.settled or rival.state.count < last:
+            break
+    return rival
 
 
 def aligned(fit: Fit) -> Fit:
@@ -65,7 +79,11 @@ def from_either_start(fit: Fit) -> Fit:
     forced = explored(fit, PATIENCE)
     if not (free or forced.state.settled):
         free = _without_force(fit)
-    return free if free and lead_of(free, forced) > 0 else forced
+    if free is None:
+        return forced
+    # Between two curve fits, a slight lead is no reason to believe that nothing else shook it.
+    margin = slight(forced) * (is_patchwork(free) and is_patchwork(forced))
+    return free if odds_of(free, forced) > margin else forced
 
 
 def _without_force(fit: Fit) -> Fit | None:
@@ -94,7 +112,7 @@ def _with_plain_shape(fit: Fit) -> Fit:
     """
     state, first, held = fit.state, fit.first.shape, SHAPE_NAMES.index("held")
     columns = zip(fit.chain.columns, fit.chain.coefficients, strict=True)
-    if not any(value and column.kind in _TIMING for column, value in columns):
+    if not any(value and column.kind in TIMING for column, value in columns):
         return fit
     if fit.task.input_shape or not fit.task.layout.inputs:
         return fit
@@ -111,45 +129,3 @@ def _with_plain_shape(fit: Fit) -> Fit:
     if lead_of(rival, fit) > (-ODDS if other == first else ODDS):
         fit, other = explored(rival, PATIENCE), state.shape
     return fit._replace(state=fit.state._replace(open_shapes=put(state.open_shapes, other, False)))
-
-
-def with_colour(white: Fit) -> Fit:
-    """Loads of the first order, and then of the second, each if it pays for its parameters."""
-    best, selection = white, white.state.selection
-    variance, count = selection.variance, selection.problem.count
-    # Any real machine's errors have some colour. Beside a patchwork or a contact that sticks,
-    # only a strong one matters.
-    least = STRONG * count * (white.task.sticking or patchwork(white.setting, selection).any())
-    for order in (1, 2) if white.task.declared.loads.get("coloured", True) else ():
-        hidden = Hidden.of(white.task, white.setting, white.state, order)
-        if hidden is None or white.ample:
-            break
-        toll = hidden.toll(count)
-        if colour_gain(best.state.selection.innovations) < max(toll * variance / 2, least):
-            break
-        white.task.progress("trying coloured loads")
-        if (rival := rebuilt(_with_first_shape(white), white.chain.corrections, hidden)) is None:
-            continue
-        if least and lead_of(rival := settled(rival, 1), white) < least / (2 * variance):
-            break
-        rival = explored(rival, EPOCH)
-        if lead_of(rival, white) < least / variance:
-            continue
-        rival = explored(rival, PATIENCE)
-        if lead_of(rival, white) - toll > best.lead:
-            rival = finished(rival)
-            lead = lead_of(rival, white) - toll
-            if lead > best.lead and hidden.driven(rival.state):
-                best = rival._replace(lead=lead)
-    return best
-
-
-def _with_first_shape(fit: Fit) -> Fit:
-    """Under the wrong load, another shape and flaws of timing may have won by mimicking it."""
-    state, chain, first = fit.state, fit.chain, fit.first
-    if state.shape != first.shape:
-        timing = [column.kind in _TIMING for column in chain.columns]
-        chain = chain.at(np.where(timing, 0.0, chain.coefficients)).shaped(SHAPE_NAMES[first.shape])
-    fitted = state.fitted.replace(data=chain)
-    state = state._replace(fitted=fitted, shape=first.shape, open_shapes=first.open_shapes)
-    return fit._replace(state=state)

@@ -1,11 +1,12 @@
 """Between rounds, look at the errors, and offer the corrections that they call for."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from ..._measurement import Correction
-from ..._measurement.alignment import unfelt
+from ..._measurement.alignment import on_one_clock, unfelt
 from ..._measurement.modes import Mode, Tail
 from ..._measurement.suggestions import Errors, suggested
 from ..._measurement.tones import Tone
@@ -14,6 +15,7 @@ from .fit import Fit, rebuilt, settled
 
 EPOCH = 4  # rounds between looks at the errors
 _RINGING = 0.3  # how far a frequency moves with half or twice the stiffness
+_RESTORED = 0.1  # decay times in the record; a state that decays less might as well stay
 _VERY_CLEAN, _AMPLE = 0.005, 0.03  # shares of the signal: in one step, and in a free run
 
 
@@ -57,6 +59,9 @@ def revised(fit: Fit, stopped: bool) -> Fit | None:
     if not fit.ample and _is_ample(fit):
         kept = [plain for each in fit.chain.corrections if (plain := each.plain())]
         return rebuilt(fit._replace(ample=True), kept)
+    if chain := on_one_clock(fit.chain, len(fit.offers.channels.recorded)):
+        state = fit.state._replace(fitted=dataclasses.replace(fit.state.fitted, data=chain))
+        return rebuilt(fit._replace(state=state), chain.corrections)
     corrections = [each for each in _suggestions(fit, stopped) if stopped or not _rings(fit, each)]
     if any(isinstance(each, Mode) and each not in fit.chain.corrections for each in corrections):
         # Filters and tails will have stood in for it.
@@ -75,12 +80,14 @@ def _suggestions(fit: Fit, stopped: bool) -> list[Correction]:
     fitted = selection.fitted
     whitened = np.split(np.nan_to_num(selection.innovations), np.cumsum(fitted.lengths)[:-1])
     uneven = coloured(selection.innovations)
-    highest = float(np.median(np.abs(fitted.rates.imag).max(axis=1))) if uneven.any() else 0.0
+    rates = fitted.rates
+    highest = float(np.median(np.abs(rates.imag).max(axis=1))) if uneven.any() else 0.0
+    decay = -np.median(rates.real.max(axis=1)) * fit.setting.step * max(fitted.lengths)
     expected = fit.state.fitted.expected
-    errors = Errors(whitened, expected, uneven, highest, stopped, fit.feedback)
+    errors = Errors(whitened, expected, uneven, highest, stopped, fit.feedback, decay > _RESTORED)
     corrections = suggested(fit.offers, fit.chain, errors, suggest=not fit.ample)
     waiting = [each for each in fit.offers.repairs if each not in corrections and not fit.ample]
-    corrections += [each for each in waiting if unfelt(each, fit.chain, fitted, whitened)]
+    corrections += [each for each in waiting if unfelt(each, fit.chain, fit.state.fitted)]
     return corrections
 
 

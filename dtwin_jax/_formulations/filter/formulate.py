@@ -1,7 +1,9 @@
 """Survey the record, check the result, and hand over the last regression."""
 
+import dataclasses
 import functools
 import itertools
+import math
 
 import numpy as np
 from scipy import special
@@ -9,14 +11,14 @@ from scipy import special
 from ..._errors import Caveat, InputError
 from ..._kalman.arrays import Belief
 from ..._measurement.listing import listed
-from ..._subsets import projected
+from ..._subsets import Constraints, projected
 from ..._surroundings import Colour, Surroundings
 from ..._system import plausible_diffusion
 from ..._terms import affine_form
 from ..common import Formulated, Part
 from ..screening import fault_caveats
 from ..task import Task
-from ..whiteness import whiteness_caveats
+from ..whiteness import colour_gain, whiteness_caveats
 from .adequacy import adequacy_caveats, probes_of
 from .fit import Fit
 from .likelihood import exact_likelihood
@@ -56,13 +58,13 @@ def formulate(task: Task) -> Formulated:
             "motion, or forbid the one that you can rule out."
         )
         caveats.append(Caveat("rival_terms", message))
-    if task.plain:
+    if task.scope == "numbers":
         message = (
             "Only the model's own numbers were fitted: a patchwork of other terms fitted each next "
             "sample better, but predicted worse. The machine has more to it than is shown."
         )
         caveats = [c for c in caveats if c not in lacking] + [Caveat("library_incomplete", message)]
-    if not state.settled:
+    if not state.steady:
         message = (
             f"The filter had not settled after {state.count} rounds, so terms and intervals may "
             "be wrong. Bring the nominal model closer, add a sensor, or use a smaller library."
@@ -75,8 +77,14 @@ def formulate(task: Task) -> Formulated:
     decay = -np.median(fitted.rates.real.max(axis=1))
     others = [*wide.candidates[len(task.terms) :], *corrections]
     columns = np.arange(len(task.terms) + len(others))
+    sensor_noise = dict(zip(sensors, np.sqrt(noise.sensor).tolist(), strict=True))
+    for fault in _coloured(
+        fit, fitted.space.coefficients[len(task.terms) : len(wide.terms)]
+    ).faults:
+        sensor_noise[fault.name] = math.hypot(sensor_noise[fault.name], fault.mean)
+    flawlike = setting.gains | np.pad([term.is_shift for term in task.terms], (0, len(others)))
     return Formulated(
-        parts=[Part(selection.tempered, selection.constraints, columns)],
+        parts=[Part(selection.tempered, _sampled(fit), columns, flawlike)],
         points=points,
         lengths=list(fitted.lengths),
         input_shape=SHAPE_NAMES[state.shape],
@@ -86,7 +94,7 @@ def formulate(task: Task) -> Formulated:
         fit=rows,
         final=Belief(fitted.final.mean[:size], fitted.final.covariance[:size, :size]),
         others=others,
-        sensor_noise=dict(zip(sensors, np.sqrt(noise.sensor).tolist(), strict=True)),
+        sensor_noise=sensor_noise,
         input_noise=dict(zip(layout.inputs, np.sqrt(noise.input).tolist(), strict=True)),
         diffusion_terms=list(itertools.compress(plausible_diffusion(wide.layout), diffusion.flat)),
         diffusion=diffusion[diffusion > 0],
@@ -96,8 +104,21 @@ def formulate(task: Task) -> Formulated:
         wanders=bool(diffusion.any() and decay * setting.step * max(fitted.lengths) < 1),
         task=task,
         unknown_draws=functools.partial(_unknown_draws, fit),
+        leftover=colour_gain(selection.innovations) / float(selection.variance),
         one_frequency=_one_frequency(task, fit),
     )
+
+
+def _sampled(fit: Fit) -> Constraints:
+    """With the proven elements held in.
+
+    In the regression an inner size's slope stays when its element goes, and would stand in for it.
+    """
+    selection, terms = fit.state.selection, fit.task.terms
+    given, active = selection.constraints, selection.best.active
+    proven = np.pad([term in fit.proven for term in terms], (0, len(active) - len(terms)))
+    # The other form of an element is a sum of it and a linear term.
+    return dataclasses.replace(given, forced=given.forced | proven).only(~proven | active)
 
 
 def _free_run(fit: Fit, values: np.ndarray) -> float:
@@ -123,12 +144,17 @@ def _surroundings(fit: Fit, draws: np.ndarray, values: np.ndarray) -> Surroundin
     hidden, flaws = fit.hidden, fit.task.flaws
     first = len(hidden.first_values) if hidden else 0
     faults, loads = listed(flaws, fit.offers, fit.chain, draws[:, first:], values[first:])
-    colour = Colour.none(len(fit.own.model.equations))
-    if hidden:
-        pip = float(special.expit(fit.lead))
-        colour, coloured = hidden.found(values[:first], fit.state.selection.fitted, pip)
-        loads = [*coloured, *loads]
-    return Surroundings(tuple(faults), tuple(loads), colour, fit.feedback)
+    coloured = _coloured(fit, values[:first])
+    return coloured._replace(
+        faults=(*faults, *coloured.faults), loads=(*coloured.loads, *loads), feedback=fit.feedback
+    )
+
+
+def _coloured(fit: Fit, values: np.ndarray) -> Surroundings:
+    """What the hidden states stand for, with these values of their terms."""
+    if fit.hidden is None:
+        return Surroundings((), (), Colour.none(len(fit.own.model.equations)), False)
+    return fit.hidden.found(values, fit.state.selection.fitted, float(special.expit(fit.lead)))
 
 
 def _one_frequency(task: Task, fit: Fit) -> bool:

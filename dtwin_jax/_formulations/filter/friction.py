@@ -8,7 +8,7 @@ from ..._candidates import Parameter, Term, elements
 from ..._system.contacts import nominal_slips, slip_of
 from ..._terms import evaluated
 from .fit import Fit
-from .hunches import weightiest
+from .stories import weightiest
 
 _DISSIPATIVE = 0.2  # correlation with the rate; a spring's force has none, a damper's 1
 _LEADING = 5  # terms, among which friction must be for its sticking to matter

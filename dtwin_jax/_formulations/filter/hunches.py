@@ -11,16 +11,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..._candidates import Parameter, Term, Unknown, elements
 from ..._candidates.elements import Site
+from ..._loops import put
 from ..._subsets import price_of, projected
 from ..._terms import evaluate
 from ..task import Task
-from .contests import STRONG
 from .fit import Fit
 from .probes import Along, Probe, along, probed
+from .stories import slight, unusual, weightiest
 
 _MOST_SITES, _FEW_SITES = 12, 4  # bounds on time: beside a patchwork, and beside a short story
 _MOST_VALUES = 3e7  # of the probes' forces in one pass; a bound on memory
@@ -54,22 +55,6 @@ class Hunch(NamedTuple):
     def applied(self, task: Task) -> Task:
         task = dataclasses.replace(task, start=self.beside)
         return self.option.applied(task, self.inner, self.size)
-
-
-def unusual(fit: Fit) -> Bool[np.ndarray, " column"]:
-    """The selected terms that neither move a number of the model nor name an element."""
-    terms, active = fit.task.terms, fit.state.selection.best.active
-    named = (*elements.KINDS, elements.COULOMB) if fit.task.sticking else elements.KINDS
-    odd = [t.is_change and not (t.is_plain or t.forced or t.meaning in named) for t in terms]
-    return np.pad(odd, (0, len(active) - len(odd))) & active
-
-
-def weightiest(fit: Fit) -> dict[Term, float]:
-    """The selected terms with their coefficients, by their effect on the sensors."""
-    selection, terms = fit.state.selection, fit.task.terms
-    values = selection.best.coefficients[: len(terms)]
-    effects = values**2 * np.diag(selection.gram)[1 : 1 + len(terms)]
-    return {terms[k]: float(values[k]) for k in np.argsort(-effects).tolist() if values[k]}
 
 
 def hunches(fit: Fit) -> list[Hunch]:
@@ -122,7 +107,10 @@ def _hunch(
     odd, found = unusual(fit), []
     replaced = odd & here
     whole = _fitted(gram, moment, np.flatnonzero(active), own[:0])[0]
-    for dropped in (replaced, replaced & False) if replaced.any() else (replaced,):
+    # Of two changes at one site, the library may hold one.
+    leading = [terms.index(term) for term in weightiest(fit) if replaced[terms.index(term)]]
+    partly = [put(replaced, k, False) for k in leading[:_MOST_HUNCHES] if len(leading) > 1]
+    for dropped in (replaced, *partly, replaced & False) if leading else (replaced,):
         kept = np.flatnonzero(active & (shifting | ~dropped) | linear & given.allowed)
         without, gain, weights, first = _fitted(gram, moment, kept, own)
         fee = site.cost + elements.COST + toll + option.unknowns * price
@@ -138,13 +126,8 @@ def _hunch(
         patch = (odd & ~dropped).sum() > 2 and gain / scale < slight(fit)
         promise = promise if gain / scale > fee and not patch else -math.inf
         found.append(Hunch(option, float(promise), allowance, inner, float(pair.sum()), beside))
-    return found[0] if found[0].promise + found[0].allowance > 0 else found[-1]
-
-
-def slight(fit: Fit) -> float:
-    """A lead that any real machine's fine detail can give."""
-    selection = fit.state.selection
-    return float(STRONG * selection.problem.count / selection.variance)
+    instead = max(found[: 1 + len(partly)], key=lambda each: each.promise)
+    return instead if instead.promise + instead.allowance > 0 else found[-1]
 
 
 def _fitted(

@@ -30,8 +30,9 @@ def term_faults(setting: Setting, fitted: Filter) -> Any:
 def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
     faults = term_faults(setting, fitted)
     faults = fitted.loop.xp.pad(faults, (0, len(state.offered) - len(faults)))
-    due = (state.count > 0) | (fitted.coefficients != 0)
-    usable = state.offered & (faults == 0) & due & (state.near | ~setting.late)
+    in_use = fitted.coefficients != 0
+    due = (state.count > 0) | in_use
+    usable = state.offered & (faults == 0) & due & (state.near | ~setting.late | in_use)
     usable &= ~_unneeded_gains(setting, fitted)
     return select(fitted, setting.constraints.only(usable), setting.priors, state.least)
 
@@ -162,24 +163,33 @@ def with_unknowns(setting: Setting, state: State) -> State:
 
 
 def with_shape(setting: Setting, first: State) -> State:
-    """The inputs' likeliest shape between samples. One that is far worse is not tried again."""
+    """The inputs' likeliest shape between samples. One that is far worse is not tried again.
+
+    All but the held one have the same timing, so where that beats the smoothest, it beats them all.
+    """
     loop, xp = first.fitted.loop, first.fitted.loop.xp
 
-    def step(state: State, shape: Any) -> State:
-        def tried() -> State:
+    def step(search: tuple[State, Any], shape: Any) -> tuple[State, Any]:
+        state, decided = search
+
+        def tried() -> tuple[State, Any]:
             loop.tell("choosing the input's shape between samples")
             rival = with_input_shape(setting, state.fitted, shape).tracked()
             # A flaw that is not in yet could only help the other shape to a draw.
             offered = state.offered & (~setting.late | (state.fitted.coefficients != 0))
             lead, new = _considered(setting, state._replace(offered=offered), rival, _SHAPE_MARGIN)
+            held = (state.shape == SHAPE_NAMES.index("held")) & (lead < -_SHAPE_MARGIN)
+            closed = xp.where(held, np.arange(len(SHAPE_NAMES)) != state.shape, False)
+            closed = put(closed, shape, True) & (lead < -_DECISIVE)
             return new._replace(
                 offered=state.offered,
                 shape=xp.where(lead > _SHAPE_MARGIN, shape, state.shape),
-                open_shapes=put(state.open_shapes, shape, ~(lead < -_DECISIVE)),
-            )
+                open_shapes=state.open_shapes & ~closed,
+            ), held
 
-        return loop.either(state.open_shapes[shape] & (shape != first.shape), tried, state)
+        due = state.open_shapes[shape] & (shape != first.shape) & ~decided
+        return loop.either(due, tried, search)
 
     if not len(first.levels.input):
         return first
-    return loop.fold(step, first, np.arange(len(SHAPE_NAMES))[::-1])
+    return loop.fold(step, (first, np.False_), np.arange(len(SHAPE_NAMES))[::-1])[0]

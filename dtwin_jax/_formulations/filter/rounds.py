@@ -21,6 +21,7 @@ _FAIR = 0.01  # log-likelihood per sample that a round still gains: errors shrin
 _LATEST = 10  # the round after which late candidates are offered in any case
 _LEAP = 0.03  # of a gain; its square is then a thousandth of the signal
 _PRICE = 10.0  # in log-likelihood: about that of one column
+_CALM = 0.05  # share by which a term may still move in a round, while flaws or noise creep
 _REMEMBERED = 4  # sets of terms
 _NOTICEABLE_SHRINK = 0.01  # of an input's gain
 _SOME_NOISE = -2.0  # a start for the fit: the logit of an eighth of the most that there can be
@@ -132,7 +133,13 @@ def _round(setting: Setting, run: _Run) -> _Run:
     fair = gain + size / 2 < _FAIR * selection.variance * selection.problem.count
     near = state.near | ~bare & (fair | ~moved | (state.count >= _LATEST))
     settled = stopped & (size / 2 < _PRICE * tolerance)
-    return _Run(state._replace(near=near, settled=settled), recent, selection.variance, ~stopped)
+    calm = xp.abs(selection.change) <= _CALM * xp.abs(selection.best.coefficients)
+    progress = xp.abs(run.state.fitted.misfit - state.fitted.misfit)
+    calm |= selection.change**2 * xp.diag(selection.gram)[1:] < _PRICE * selection.variance
+    calm |= ~(setting.constraints.physical & selection.best.active)
+    steady = near & calm.all() & (progress < _PRICE * tolerance)
+    state = state._replace(near=near, settled=settled, steady=steady | settled)
+    return _Run(state, recent, selection.variance, ~stopped)
 
 
 def _as_it_is(setting: Setting, state: State) -> Proposal:

@@ -7,8 +7,8 @@ import numpy as np
 from ..._candidates.parameters import stiffness_scale
 from ..._kalman.arrays import Belief
 from ..._kalman.passes import Filter
-from .contests import ODDS, STRONG
 from .fit import Fit, begun, lead_of, settled
+from .stories import ODDS, STRONG
 
 _FACTORS = 10 ** (np.array([-4, -3, -2, -1, 1, 2, 3, 4]) / 4)
 _FINER = 10 ** (np.array([-2, -1, 1, 2]) / 12)

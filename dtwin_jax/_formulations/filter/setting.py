@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._candidates import Candidate, Term, Unknown
+from ..._candidates import Candidate, Term, Unknown, elements
 from ..._inputs import SHAPES
 from ..._kalman.arrays import Belief, StateSpace
 from ..._kalman.guess import Guess, first_state, guess
@@ -36,6 +36,7 @@ _STICKING = 0.02  # radians of the motion in which friction takes hold, and so i
 # No real contact turns at once. Such a pause in each half cycle slows the motion as this share more
 # mass would.
 _PAUSE = 2 * _STICKING / math.pi
+_KINK = 3.0  # more cost, so that two elements at a place are a story, and three a curve fit
 _SCANS, SCANNED = 6, 48  # rounds in which unknowns are scanned, and most values in each
 
 
@@ -71,6 +72,7 @@ class State(NamedTuple):
     least: Float[Any, ""]  # tempering
     near: Bool[Any, ""]  # the fit is fair, so the late candidates are offered too
     settled: Bool[Any, ""]
+    steady: Bool[Any, ""]  # the changes stay as they are, though flaws or noise may still creep
     selection: Selection
 
 
@@ -93,9 +95,7 @@ def prepared(
     starts = stacked([Belief(mean, np.diag(rough.state_size**2)) for mean in firsts])
     cached = functools.cache(lambda name: [segment.blocks(name) for segment in segments])
     places, costs = places_of(columns)
-    unused = gauges(task) | [
-        task.plain and t.is_change and not (t.is_plain or t.forced) for t in task.terms
-    ]
+    unused = gauges(task) | [not task.in_scope(term) for term in task.terms]
     setting = Setting(
         constraints=Constraints.of(columns, ~np.pad(unused, (0, len(columns) - len(unused)))),
         priors=Priors.of(
@@ -139,6 +139,7 @@ def prepared(
         least=np.float64(1.0),
         near=np.False_,
         settled=np.False_,
+        steady=np.False_,
         selection=None,  # pyright: ignore[reportArgumentType]
     )
 
@@ -172,7 +173,9 @@ def places_of(
     ]
     places = [place for place in dict.fromkeys(homes) if place]
     inside = [[home == place for home in homes] for place in places]
-    return places, np.where(inside, [each.cost for each in candidates], 0.0)
+    kinked = (isinstance(each, Term) and each.meaning in elements.KINDS for each in candidates)
+    costs = [each.cost + _KINK * own for each, own in zip(candidates, kinked, strict=True)]
+    return places, np.where(inside, costs, 0.0)
 
 
 def _scans(unknowns: Sequence[Unknown]) -> Float[np.ndarray, "round value unknown"]:

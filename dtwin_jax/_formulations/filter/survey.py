@@ -4,23 +4,25 @@ import numpy as np
 
 from ..._measurement.offers import Offers
 from ..task import Task
-from .contests import PATIENCE, aligned, finished, from_either_start, with_colour
+from .colouring import with_colour
+from .contests import PATIENCE, aligned, finished, from_either_start
 from .exploration import explored
 from .fit import Fit, begun
-from .mechanisms import unless_a_load, with_mechanisms
+from .mechanisms import unless_a_load
+from .restarts import with_mechanisms
 from .rounds import MOST_ROUNDS
 from .scale import rescaled
 
 
 def surveyed(task: Task) -> Fit:
     """Its misfit is infinite if the nominal model cannot follow the record."""
-    offers = Offers.of(task.observations, task.layout, task.declared)
+    offers = Offers.of(task.observations, task.physics, task.declared)
     with np.errstate(all="ignore"):
         fit = begun(task, offers, offers.first())
         if not fit.followed:
             return fit
         fit = from_either_start(aligned(rescaled(fit)))
-        return unless_a_load(_loaded(with_mechanisms(fit)), lambda: _loaded(fit))
+        return unless_a_load(_loaded(with_mechanisms(fit, task)), lambda: _loaded(fit))
 
 
 def _loaded(fit: Fit) -> Fit:
