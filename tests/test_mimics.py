@@ -5,6 +5,7 @@ import pytest
 from scipy import signal
 
 import dtwin_jax as dt
+from experiments import field
 
 COUNT = 1000
 MASS = dt.Model.from_equations({"x": "x'' + 2*x' + 1000*x = u"}, inputs=["u"])
@@ -146,6 +147,14 @@ def test_a_tone_at_the_resonance_is_no_loss_of_damping():
     assert twin.verdict == "unchanged"
     (tone,) = (load for load in twin.loads if load["kind"] == "tone")
     assert tone["frequency"] == pytest.approx(31.5 / (2 * np.pi), rel=0.005)
+
+
+def test_a_reversal_behind_a_drift_is_no_change_of_the_actuator():
+    test, flaws = field.drawn(field.THREE, 12, "")
+    assert {"reversed", "drift"} <= {*flaws}
+    twin = dt.update(test.nominal, test.record)
+    assert twin.verdict == "unchanged"
+    assert "is reversed" in str(twin)
 
 
 def test_a_datum_is_no_likelier_than_an_offset():

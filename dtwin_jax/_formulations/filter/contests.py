@@ -8,13 +8,15 @@ import numpy as np
 from ..._kalman.noise import noise_of
 from ..._loops import put
 from ..._measurement.alignment import realignments, under_feedback
+from ..._measurement.calibration import Gain
+from ..._model import variation
 from ..whiteness import coloured
 from .exploration import EPOCH, explored, revised
-from .fit import Fit, begun, lead_of, settled
+from .fit import Fit, begun, lead_of, rebuilt, settled
 from .moves import LOST_TRACK, with_input_shape, with_levels
 from .rounds import RIVALS, origins_and_diffusion, staged
 from .setting import SHAPE_NAMES
-from .stories import ODDS, is_patchwork, odds_of, slight
+from .stories import ODDS, is_patchwork, odds_of, slight, weightiest
 
 PATIENCE = 16  # rounds before another start is tried
 TRIAL = 8  # rounds that a rival gets
@@ -62,6 +64,26 @@ def aligned(fit: Fit) -> Fit:
     task = dataclasses.replace(task, input_shape=task.input_shape or "held", input_noise=exact)
     closed = begun(task, offers, offers.first(feedback=True, like=fresh.chain), feedback=True)
     return closed if closed.followed else fit
+
+
+def unreversed(fit: Fit) -> Fit:
+    """With an input reversed, where a term turns its effect round. Other flaws can hide that."""
+    physics, terms = fit.task.physics, fit.task.terms
+    forces = dict(zip(physics.layout.coordinates, physics.forces, strict=True))
+    inputs = {each.name: each for each in fit.offers.channels.inputs}
+    for term, size in weightiest(fit).items():
+        if term.name not in inputs or not fit.task.declared.sought(term.name, "gain"):
+            continue
+        equation, load = term.loads[0]
+        nominal = variation.linear_slopes(forces[equation]).get(term.name, 0.0) / load
+        if nominal and size / nominal < -1:
+            values = put(fit.state.fitted.coefficients, terms.index(term), -2 * nominal - size)
+            state = fit.state._replace(fitted=fit.state.fitted.replace(coefficients=values))
+            corrections = [*fit.chain.corrections, Gain(inputs[term.name], -2.0)]
+            rival = rebuilt(fit._replace(state=state), corrections)
+            if rival and lead_of(rival := explored(rival, PATIENCE), fit) > -ODDS:
+                return rival
+    return fit
 
 
 def from_either_start(fit: Fit) -> Fit:

@@ -5,7 +5,7 @@ import numpy as np
 from ..._measurement.offers import Offers
 from ..task import Task
 from .colouring import with_colour
-from .contests import PATIENCE, aligned, finished, from_either_start
+from .contests import PATIENCE, aligned, finished, from_either_start, unreversed
 from .exploration import explored
 from .fit import Fit, begun
 from .mechanisms import unless_a_load
@@ -26,6 +26,7 @@ def surveyed(task: Task) -> Fit:
 
 
 def _loaded(fit: Fit) -> Fit:
+    fit = unreversed(fit)
     # A load's colour may be what keeps the rounds from settling.
     if not fit.state.settled and (loaded := with_colour(fit)).hidden and loaded.state.settled:
         return loaded
