@@ -63,7 +63,7 @@ def verdict_of(found: Findings, evidence: Evidence) -> tuple[str, str]:
     if verdict == "changed" and sizes @ (found.moment - found.gram @ sizes / 2) < evidence.leftover:
         return "undecided", (
             "The errors still hold more pattern than the change explains, so it may be part of "
-            "that. Measure the other loads, check the sensors, or compare with a baseline."
+            "that. Measure the other loads too, and check the sensors."
         )
     if verdict == "undecided" and evidence.confusion[1]:
         term, flaw = evidence.confusion
