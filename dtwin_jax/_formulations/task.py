@@ -59,6 +59,12 @@ class Task:
         return free or term.forced or not term.is_change
 
     @property
+    def unseen(self) -> list[str]:
+        """The coordinates that no sensor shows, in any derivative."""
+        seen = {v.name for each in self.observations.sensors.values() for v in each.free_symbols}
+        return [name for name, chain in self.layout.chains.items() if seen.isdisjoint(chain)]
+
+    @property
     def candidates(self) -> list[Candidate]:
         return [*self.terms, *self.flaws]
 

@@ -78,9 +78,8 @@ def formulate(task: Task) -> Formulated:
     others = [*wide.candidates[len(task.terms) :], *corrections]
     columns = np.arange(len(task.terms) + len(others))
     sensor_noise = dict(zip(sensors, np.sqrt(noise.sensor).tolist(), strict=True))
-    for fault in _coloured(
-        fit, fitted.space.coefficients[len(task.terms) : len(wide.terms)]
-    ).faults:
+    of_hidden = fitted.space.coefficients[len(task.terms) : len(wide.terms)]
+    for fault in _coloured(fit, of_hidden).faults:
         sensor_noise[fault.name] = math.hypot(sensor_noise[fault.name], fault.mean)
     flawlike = setting.gains | np.pad([term.is_shift for term in task.terms], (0, len(others)))
     return Formulated(

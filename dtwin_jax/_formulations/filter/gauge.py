@@ -15,10 +15,7 @@ def gauges(task: Task) -> Bool[np.ndarray, " term"]:
     whatever the user has asked for, stays.
     """
     physics, layout, barred = task.physics, task.layout, set()
-    seen = {v.name for each in task.observations.sensors.values() for v in each.free_symbols}
-    hidden = [
-        n for n, order in layout.orders.items() if order == 1 and seen.isdisjoint(layout.chains[n])
-    ]
+    hidden = [name for name in task.unseen if layout.orders[name] == 1]
     if not (hidden and task.searching):
         return np.zeros(len(task.terms), bool)
     slopes = dict(

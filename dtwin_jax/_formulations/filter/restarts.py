@@ -48,7 +48,7 @@ def with_mechanisms(fit: Fit, task: Task) -> Fit:
     task.progress("trying the model's own numbers alone")
     plain = explored(afresh(fit, dataclasses.replace(fit.task, scope="numbers")), TRIAL)
     # Terms bend a coordinate that no sensor shows, and so hide where it meets a limit.
-    if _has_unseen(task) and (named := with_elements(plain)).task.inner:
+    if task.unseen and (named := with_elements(plain)).task.inner:
         best = _likelier(named, best)
     if is_short(best):
         return best
@@ -59,11 +59,6 @@ def with_mechanisms(fit: Fit, task: Task) -> Fit:
         return best
     own = free_run_error(plain)
     return plain if own < FOLLOWS and clearly_worse(free_run_error(best), own) else best
-
-
-def _has_unseen(task: Task) -> bool:
-    seen = {v.name for each in task.observations.sensors.values() for v in each.free_symbols}
-    return any(seen.isdisjoint(chain) for chain in task.layout.chains.values())
 
 
 def _is_plain_to_see(fit: Fit) -> bool:
