@@ -176,6 +176,7 @@ def test_input_shape_comes_from_the_data(duffing):
     twin = dt.update(duffing.nominal, oscillator("-1e5*x^3", 0.01, input_shape="linear"))
     assert_finds(twin, CUBIC)
     assert twin.input_shape != "held"
+    assert not twin.measurement
 
 
 def test_given_settings_are_kept(duffing):

@@ -14,7 +14,7 @@ from ..whiteness import coloured
 from .exploration import EPOCH, explored, revised
 from .fit import Fit, begun, lead_of, rebuilt, settled
 from .moves import LOST_TRACK, with_input_shape, with_levels
-from .rounds import RIVALS, origins_and_diffusion, staged
+from .rounds import RIVALS, another_shape, origins_and_diffusion, staged
 from .setting import SHAPE_NAMES
 from .stories import ODDS, is_patchwork, odds_of, slight, weightiest
 
@@ -127,17 +127,29 @@ def finished(fit: Fit) -> Fit:
     return fit._replace(state=staged(fit.setting, fit.state, [origins_and_diffusion]))
 
 
+def _is_mistimed(fit: Fit) -> bool:
+    columns = zip(fit.chain.columns, fit.chain.coefficients, strict=True)
+    return any(value and column.kind in TIMING for column, value in columns)
+
+
 def _with_plain_shape(fit: Fit) -> Fit:
     """Holding an input delays it by half a step, which a flaw of timing can make up for.
 
     So the other shape needs rounds of its own. On a tie the input's spectrum decides, as at first.
     """
-    state, first, held = fit.state, fit.first.shape, SHAPE_NAMES.index("held")
-    columns = zip(fit.chain.columns, fit.chain.coefficients, strict=True)
-    if not any(value and column.kind in TIMING for column, value in columns):
-        return fit
+    first, held = fit.first.shape, SHAPE_NAMES.index("held")
     if fit.task.input_shape or not fit.task.layout.inputs:
         return fit
+    if _is_mistimed(fit) and fit.state.shape != held:  # a spline for a line passes for a flaw too
+        shapes = fit.state.open_shapes
+        alike = fit.state._replace(open_shapes=put(shapes, held, False))
+        state = staged(fit.setting, alike, [another_shape])
+        fit = fit._replace(
+            state=state._replace(open_shapes=put(state.open_shapes, held, shapes[held]))
+        )
+    if not _is_mistimed(fit):
+        return fit
+    state = fit.state
     opposite = SHAPE_NAMES.index("smooth") if first == held else held
     other = opposite if state.shape == first else first
     fitted = with_input_shape(fit.setting, state.fitted, other).tracked()

@@ -146,7 +146,7 @@ def _as_it_is(setting: Setting, state: State) -> Proposal:
     return Proposal(state)
 
 
-def _another_shape(setting: Setting, state: State) -> Proposal:
+def another_shape(setting: Setting, state: State) -> Proposal:
     new = moves.with_shape(setting, state)
     return Proposal(new, new.shape != state.shape)
 
@@ -200,5 +200,5 @@ def origins_and_diffusion(setting: Setting, state: State) -> Proposal:
 
 
 # Each proposes a state for the rounds to settle from.
-RIVALS: list[Stage] = [_another_shape, _weaker_actuator, _noisier_input]
+RIVALS: list[Stage] = [another_shape, _weaker_actuator, _noisier_input]
 STAGES: list[Stage] = [_as_it_is, *RIVALS, origins_and_diffusion]
