@@ -38,7 +38,7 @@ def tempering(
     rows = np.flatnonzero(chosen) if xp is np else np.arange(len(chosen))
     grams = xp.nan_to_num(groups.rows(1 + rows)[..., 1:])
     grams *= xp.outer((scale * chosen)[rows], scale)[None]
-    gram = grams.sum(axis=0)
+    gram = xp.nan_to_num(grams.sum(axis=0), posinf=0.0, neginf=0.0)  # a far start may overflow
     inverse = xp.linalg.pinv((gram * chosen[None])[:, rows], rtol=1e-12, hermitian=True)
     mix = inverse @ xp.where(chosen[None], rows[:, None] == np.arange(len(chosen))[None], -gram)
     shares = (own * (scale**2 * ~chosen)[None]) + (

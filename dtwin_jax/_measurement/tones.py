@@ -19,6 +19,8 @@ _MOST_LINES = 3  # at a time, in one sensor
 _NEIGHBOURS = 101  # Fourier lines that give the floor
 _SURPRISE = 9.0  # in log-likelihood, over the highest peak that noise gives
 _SEEN, _PLAIN = 4.5, 12.0  # times the floor: chance gives the first once in 30 tries
+_ALONE = 2 / (2 * NEAR + 1)  # of the power nearby: twice a line's share in a smooth spectrum
+_SINE = 0.1  # of the power nearby, that a sine leaves if its frequency wavers a little
 _LEAST_SHARE = 0.01  # of the errors' variance; a periodic input leaves many weaker lines
 
 
@@ -77,11 +79,10 @@ def tones_in(
 ) -> Iterator[Tone]:
     """For each sharp line in a sensor's whitened errors, the places that it may come from."""
     for angle in _lines(errors, len(channels.sensors)):
-        frequency, index = angle / stretch.step, round(angle * len(errors) / math.tau)
-        powers = [periodogram(stretch.read(source)) for source in channels.inputs]
-        if any(_harmonic_of(power, angle * len(errors) / math.tau) for power in powers):
+        frequency, inputs = angle / stretch.step, list(map(stretch.read, channels.inputs))
+        if any(_harmonic_of(samples, angle) for samples in inputs):
             continue  # the machine's own answer to a sine
-        heights = [power[index - 1 : index + 2].max() / _floor(power)[index] for power in powers]
+        heights = [_height(samples, angle) for samples in inputs]
         pairs = zip(channels.inputs, heights, strict=True)
         costs = {source: LIKELY for source, height in pairs if height > _SEEN}
         mains = _is_mains(frequency / math.tau, stretch.step, len(errors))
@@ -119,14 +120,25 @@ def _lines(errors: Float[np.ndarray, " sample"], sensors: int) -> Iterator[float
             power = periodogram(errors)
 
 
-def _harmonic_of(power: np.ndarray, place: float) -> bool:
+def _height(samples: Float[np.ndarray, " sample"], angle: float) -> float:
+    """Of an input's line over its floor. A steep or broad spectrum has none, however high it is."""
+    power, index = periodogram(samples), round(angle * len(samples) / math.tau)
+    wave = np.exp(1j * angle * np.arange(len(samples)))
+    own = abs(wave @ (samples - samples.mean())) ** 2 / len(samples)
+    alone = own > _ALONE * power[max(index - NEAR, 0) : index + NEAR + 1].sum()
+    return float(alone * power[index - 1 : index + 2].max() / (_floor(power)[index] + 1e-300))
+
+
+def _harmonic_of(samples: Float[np.ndarray, " sample"], angle: float) -> bool:
+    """Whether the input is mostly one sine, of whose frequency this is a multiple."""
+    power = periodogram(samples)
     peak = int(np.argmax(power))
-    near = slice(max(peak - 2, 0), peak + 3)
-    if peak < 2 or power[near].sum() < 0.5 * power.sum():
+    if peak < 2 or power[peak - 2 : peak + 3].sum() < 0.5 * power.sum():
         return False
-    base = np.arange(len(power))[near] @ power[near] / power[near].sum()
-    multiple = round(place / base)
-    return multiple > 0 and abs(place - multiple * base) < 1 + multiple / 4
+    base = line_near(samples, peak)
+    multiple = round(angle / base.frequency)
+    miss = abs(angle - multiple * base.frequency) * len(samples) / math.tau
+    return base.left < _SINE and multiple > 0 and miss < 1
 
 
 def _is_mains(cycles: float, step: float, count: int) -> bool:
