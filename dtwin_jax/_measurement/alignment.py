@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 
 from .._kalman.arrays import Slopes
 from .._kalman.passes import Filter
@@ -22,6 +23,7 @@ _CLEAR = 6.0  # a score that chance does not give, at any lag
 _BETTER = 1.5  # times the match without a shift; nearer than that, the slope leads there
 _NEARLY = 0.9  # of the best match: a periodic signal has many, and the nearest is taken
 _SKIPPED, _HORIZON = 8, 4  # samples
+_LONGEST = 256  # dead time that is sought in a free run, in samples; a bound on time
 # Two noisy channels that are predicted from this many samples of one sine share 1/16 of their news.
 _LAGS, _SHARED = 32, 0.15
 _MOST_REGRESSORS = 256  # a bound on time
@@ -99,6 +101,38 @@ def _match(
     if not size > max(_BETTER * unmoved, _CLEAR * chance, smaller / 4):
         return None
     return _Match(size - unmoved, channel, int(lags[best]), bool(match[best] < 0))
+
+
+def timed_by_run(offers: Offers, chain: Chain, fitted: Filter) -> Chain | None:
+    """With each sensor moved to where it best follows the model's free run; None if none moves.
+
+    Whitened errors hold little of a slow signal, so its dead time shows better here.
+    """
+    stretch = max(chain.corrected, key=lambda each: len(each.time))
+    if not offers.channels.inputs or len(stretch.time) < SHORTEST:
+        return None
+    run = fitted.blind().expected[stretch.number]
+    sensors = [each for each in offers.channels.sensors if each.regular]
+    lags = {each: _lag_behind(stretch.read(each), run[:, each.index]) for each in sensors}
+    if len(lags) > 1 and len(offers.channels.inputs) == 1 and (shared := min(lags.values())) > 0:
+        lags = {each: lag - shared for each, lag in lags.items()}
+        lags[offers.channels.inputs[0]] = -shared
+    corrections = list(chain.corrections)
+    for channel, lag in lags.items():
+        corrections = _shifted(tuple(corrections), channel, lag * stretch.step)
+    return None if corrections == list(chain.corrections) else chain.having(corrections)
+
+
+def _lag_behind(samples: Float[np.ndarray, " sample"], run: Float[np.ndarray, " sample"]) -> int:
+    """With any gain and offset. The ends are left out, and the run's doubtful start with them."""
+    most = min(len(run) // 8, _LONGEST)
+    middle = run[most:-most] - run[most:-most].mean()
+    windows = np.lib.stride_tricks.sliding_window_view(samples, len(middle))
+    matches = np.array([np.corrcoef(window, middle)[0, 1] for window in windows])
+    left, lags = 1 - np.nan_to_num(matches).clip(0) ** 2, np.arange(-most, most + 1)
+    dips = (left == ndimage.minimum_filter1d(left, 3)) & (_NEARLY * left <= left.min())
+    best = int(np.argmin(np.where(dips, np.abs(lags), np.inf)))
+    return int(lags[best]) * bool(_BETTER * left[best] < left[most] and abs(lags[best]) > 1)
 
 
 def _shifted(corrections: tuple[Correction, ...], channel: Channel, lag: float) -> list[Correction]:

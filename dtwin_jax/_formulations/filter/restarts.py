@@ -9,6 +9,7 @@ import dataclasses
 import numpy as np
 
 from ..._free_runs import FOLLOWS, clearly_worse
+from ..._measurement.alignment import timed_by_run
 from ..._terms import symbol
 from ..task import Task
 from .colouring import loaded_instead
@@ -84,8 +85,14 @@ def _is_plain_to_see(fit: Fit) -> bool:
 
 def _sound(fit: Fit, task: Task) -> Fit:
     """With flaws and periodic loads alone."""
-    sound = begun(dataclasses.replace(task, scope="nothing"), fit.offers, fit.offers.first())
-    return explored(aligned(sound), TRIAL)
+    fresh = begun(dataclasses.replace(task, scope="nothing"), fit.offers, fit.offers.first())
+    sound = explored(aligned(fresh), TRIAL)
+    if sound.feedback or not (chain := timed_by_run(fit.offers, fresh.chain, fresh.state.fitted)):
+        return sound
+    timed = begun(fresh.task, fit.offers, chain)
+    return (
+        timed if timed.followed and lead_of(timed := explored(timed, TRIAL), sound) > 0 else sound
+    )
 
 
 def _has_flaws(fit: Fit) -> bool:
