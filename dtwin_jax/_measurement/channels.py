@@ -19,6 +19,8 @@ from .._observations import Observations
 Role = Literal["values", "inputs", "force"]
 
 SHORTEST = 64  # samples, in a stretch that can be filtered
+# Times the quietest bands. Noise lifts one band in a hundred over the first, so there it takes two.
+_LOUD, _LONE = 4.0, 10.0
 _FEWEST_SWINGS = 10  # of a signal in which a drift or a filter can be told from a slow change
 
 
@@ -154,7 +156,8 @@ def _described(channel: Channel, stretches: Sequence[Stretch]) -> Channel:
     power = periodogram((samples - samples.mean()) * np.hanning(count))
     width = max(8, round(math.sqrt(count) / 2))
     bands = np.median(power[: len(power) // width * width].reshape(-1, width), axis=1)
-    loud = np.flatnonzero(bands > 4 * np.quantile(bands, 0.1))
+    heights = bands / (np.quantile(bands, 0.1) + 1e-300)
+    loud = np.flatnonzero((heights > _LOUD) & (np.roll(heights, 1) > _LOUD) | (heights > _LONE))
     spacing = 2 * math.pi / (count * longest.step)
     middle = max(int(np.searchsorted(np.cumsum(power), power.sum() / 2)), 1)
     top = max((loud[-1] + 1) * width, middle) if loud.size else len(power)
