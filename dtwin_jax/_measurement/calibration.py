@@ -45,6 +45,10 @@ class InputGain(Correction):
     def coefficients(self) -> tuple[Coefficient, ...]:
         return (Coefficient(self.channel, self.kind, 0, USUAL_COST, late=True, spread=USUAL),)
 
+    def plain(self) -> "InputGain":
+        """However clean the record, an input's term is no likelier than this for it."""
+        return self
+
     def nudges(self, stretch: Stretch, values: Values) -> Values:
         return np.full(1, 1e-3)
 

@@ -35,17 +35,16 @@ def with_colour(white: Fit) -> Fit:
     return best
 
 
-def loaded_instead(sound: Fit, best: Fit) -> Fit | None:
-    """The sound machine under a coloured load, if that nearly does what the terms of `best` do."""
-    hidden = ColouredLoads.of(sound.task, sound.setting, sound.state, 1)
-    if hidden is None or not sound.task.declared.loads.get("coloured", True):
-        return None
-    rival = rebuilt(sound, sound.chain.corrections, hidden)
-    if rival is None or lead_of(rival := explored(rival, EPOCH), best) < -slight(best):
-        return None
-    return rival._replace(
-        lead=lead_of(rival, sound) - hidden.toll(sound.state.selection.problem.count)
-    )
+def coloured_instead(sound: Fit, best: Fit) -> Fit | None:
+    """The sound machine with a coloured load or noise, if that nearly does what `best` does."""
+    given, rivals = (sound.task, sound.setting, sound.state), []
+    loads = sound.task.declared.loads.get("coloured", True)
+    for hidden in (ColouredLoads.of(*given, 1) if loads else None, ColouredNoise.of(*given)):
+        rival = hidden and rebuilt(sound, sound.chain.corrections, hidden)
+        if hidden and rival and lead_of(rival := explored(rival, EPOCH), best) > -slight(best):
+            toll = hidden.toll(sound.state.selection.problem.count)
+            rivals.append(rival._replace(lead=lead_of(rival, sound) - toll))
+    return max(rivals, key=lambda rival: rival.lead, default=None)
 
 
 def _least(white: Fit) -> float:

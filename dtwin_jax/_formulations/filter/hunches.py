@@ -207,10 +207,8 @@ def _stops(site: Site, values: Along, noise: float) -> Iterator[Option]:
     middle = float(np.median(values[1]))
 
     def option(side: int, reached: np.ndarray, grid: np.ndarray) -> Iterator[Option]:
-        least, most = (
-            max(reached.min(), -math.inf if side else _CLEAR * noise),
-            reached.max() - 2 * _CLEAR * noise,
-        )
+        least = max(reached.min(), -math.inf if side else _CLEAR * noise)
+        most = np.quantile(reached, _QUANTILES[-1] if noise else 1.0) - 2 * _CLEAR * noise
 
         def force(gaps: np.ndarray) -> np.ndarray:
             beyond = np.maximum(

@@ -12,8 +12,8 @@ from ..._free_runs import FOLLOWS, clearly_worse
 from ..._measurement.alignment import timed_by_run
 from ..._terms import symbol
 from ..task import Task
-from .colouring import loaded_instead
-from .contests import TRIAL, aligned, pursued
+from .colouring import coloured_instead
+from .contests import TIMING, TRIAL, aligned, pursued
 from .exploration import explored
 from .fit import Fit, afresh, begun, lead_of, rebuilt
 from .mechanisms import with_elements
@@ -42,8 +42,8 @@ def with_mechanisms(fit: Fit, task: Task) -> Fit:
         sound = _sound(fit, task)
         if _has_flaws(sound) or not best.state.settled:
             best = _likelier(sound, best)
-        if unusual(best).sum() > 1:
-            best = _likelier(loaded_instead(sound, best), best)
+        if unusual(best).sum() > 1 or changes(best).sum() > 2:
+            best = _likelier(coloured_instead(sound, best), best)
     if is_short(best) or best.hidden or not task.searching:
         return best
     task.progress("trying the model's own numbers alone")
@@ -72,6 +72,9 @@ def _is_plain_to_see(fit: Fit) -> bool:
         return bool(fit.state.settled)
     if not (fit.state.settled and is_white(fit) and changed.sum() <= 2):
         return False
+    shaping = zip(fit.chain.columns, fit.chain.coefficients, strict=True)
+    if len({column.kind for column, value in shaping if value} & {*TIMING}) > 1:
+        return False  # filters and tails can undo a term, in all but the band where it fits a flaw
     rates = set(map(symbol, fit.task.layout.rates.values()))
     mimicked = (term.is_plain or rates & term.expression.free_symbols for term in weightiest(fit))
     if not fit.task.layout.inputs and any(mimicked):
