@@ -32,15 +32,16 @@ class Priors(NamedTuple):
     precision: Float[Any, " candidate"]  # about 0, of a coefficient that has a usual size
     masses: Float[Any, " candidate"]  # the nominal one that a coefficient changes; else 0
     pause: Float[Any, "way candidate"]  # deviations of changes that would be no change
+    blur: Float[Any, ""]  # the share by which each column may be wrong
 
     @classmethod
     def of(cls, starts: Belief, candidates: Sequence[Candidate], pause: float = 0.0) -> "Priors":
-        """`pause` is the share by which each mass may seem to be off, though it is not."""
+        """`pause` is the share of the motion that the model gets wrong, as if a mass were off."""
         rows = [(u.lower, u.upper, u.mean, u.spread) for u in unknowns_of(candidates)]
         lower, upper, mean, spread = np.array(rows, float).reshape(-1, 4).T
         precision, masses = np.array([(c.spread**-2, c.mass) for c in candidates]).T
         ways = np.diag(pause * masses)[pause * masses != 0]
-        return cls(starts, lower, upper, mean, spread, precision, masses, ways)
+        return cls(starts, lower, upper, mean, spread, precision, masses, ways, np.float64(pause))
 
 
 class Selection(NamedTuple):
@@ -134,12 +135,14 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any 
         grams = grams.loosened(xp.pad(priors.pause, ((0, 0), (1, 0))))
     gram, current, seen = grams.total, fitted.coefficients, fitted.gathered("seen")
     stay, centre = _inertia(priors, current, constraints)
-    moment = gram[0, 1:] + gram[1:, 1:] @ current
+    # Columns that nearly cancel leave only their errors, which must not pass for a gain.
+    damped = gram[1:, 1:] + priors.blur**2 * xp.diag(xp.diag(gram)[1:])
+    moment = gram[0, 1:] + damped @ current
     energy = gram[0, 0] + (gram[0, 1:] + moment) @ current
 
     def problem_at(variance: Any) -> RegressionProblem:
         """With the priors on sizes, which tempering must not widen."""
-        sized = gram[1:, 1:] + variance * xp.diag(priors.precision + stay)
+        sized = damped + variance * xp.diag(priors.precision + stay)
         held = variance * stay * centre
         return RegressionProblem(sized, moment + held, energy + held @ centre, 1.0 * seen.sum())
 
