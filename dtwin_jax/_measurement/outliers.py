@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy  # which loads `signal`, slow to import, only on first use
 from jaxtyping import Bool, Float
-from scipy import ndimage
+from scipy import ndimage, special
 
 from .._lines import running_median
 from .._surroundings import Fault, Load
@@ -58,6 +58,10 @@ class Suspects(Correction):
             stretch = stretch.written("values", channel.index, filled(stretch.time, samples, seen))
             return stretch.written("seen", channel.index, seen)
         repaired, variance = _interpolated(samples, rows)
+        if self.reason == "clipping":
+            way = np.where(samples[rows] >= self.limits.get("upper", np.inf), 1.0, -1.0)
+            excess, variance[rows] = _above_zero(way * (repaired - samples)[rows], variance[rows])
+            repaired[rows] = samples[rows] + way * excess
         stretch = stretch.written("inputs", channel.index, repaired)
         return stretch.written("gap", channel.index, stretch.gap[:, channel.index] + variance)
 
@@ -133,6 +137,14 @@ def _interpolated(samples: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarr
                 inverse = np.linalg.pinv(np.append(weights[_MEMORY:], 0.0)[apart], hermitian=True)
                 result[own], variance[own] = -inverse @ pull[own], scatter * np.diag(inverse)
     return result + mean, variance
+
+
+def _above_zero(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of a normal variable that is known to be positive."""
+    spread = np.sqrt(variance) + 1e-300
+    edge = (-mean / spread).clip(-30, 30)
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(edge / np.sqrt(2))
+    return np.maximum(mean + spread * hazard, 0.0), variance * (1 + hazard * (edge - hazard))
 
 
 def _surprises(samples: np.ndarray) -> np.ndarray:
