@@ -82,6 +82,12 @@ def stop(site: Site, gap: Unknown, side: int, size: float) -> list[Term]:
     return found
 
 
+def levelling(site: Site, limit: Unknown) -> Term:
+    """Monod's law: the slope at 0, and half of the most that it can give at the `limit`."""
+    quantity, half = site.term.expression, symbol(limit.name)
+    return site.element(half * quantity / (half + sympy.Abs(quantity)), SATURATION, limit)
+
+
 def switched(term: Term, time: Unknown, step: float) -> Term:
     """The term from a time on. It sets in over a sample, so that a slope leads to that time."""
     onset = (TIME - symbol(time.name)) * float(f"{1 / step:.3g}")

@@ -183,6 +183,9 @@ def _options(fit: Fit, path: Mapping[str, Along]) -> Iterator[Option]:
         values = evaluate(site.term.expression, path)
         if np.ptp(values) > 0:
             yield from _stops(site, values, noises.get(site.term.name, 0.0))
+            amount = site.term.meaning == elements.LEVEL and 0 <= values.min() < values.max() / 2
+            if amount and task.seeks(elements.SATURATION):
+                yield _levelling(site, values)
             if site.rate is not None and task.seeks(elements.HYSTERESIS):
                 yield _loop(site, values, selection.fitted.lengths)
     time = path["t"][0]
@@ -232,6 +235,21 @@ def _stops(site: Site, values: Along, noise: float) -> Iterator[Option]:
             yield from option(side, reached, np.quantile(outer, [0.05, *_QUANTILES]))
     if values.min() < 0 < values.max():
         yield from option(0, np.abs(values[1]), np.quantile(np.abs(values[1]), [0.1, *_QUANTILES]))
+
+
+def _levelling(site: Site, amount: Along) -> Option:
+    """Far outside the amount's range, the limit leaves a constant or a line."""
+    grid = float(amount[1].mean()) * 2.0 ** np.arange(-3, 4)
+
+    def force(limits: np.ndarray) -> np.ndarray:
+        return limits[:, None, None] * amount / (limits[:, None, None] + amount)
+
+    def applied(task: Task, limit: float, size: float) -> Task:
+        name = elements.free_name("gap", elements.names_in(task.model, task.unknowns))
+        term = elements.levelling(site, Unknown(name, float(grid[0]), float(grid[-1])))
+        return _with(task, [term], size, {name: limit})
+
+    return Option(site, grid, force, applied)
 
 
 def _loop(site: Site, stretch: Along, lengths: Sequence[int]) -> Option:
