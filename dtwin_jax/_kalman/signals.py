@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from .._inputs import POWERS, polynomials
 from . import kernels
 from .arrays import Belief, Linearisation, Probes, Slopes
 from .passes import Filter
@@ -122,6 +123,13 @@ def _step_means(samples: np.ndarray) -> np.ndarray:
 
 
 def _step_moments(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Over each step: the first value, the mean, and the weight of a ramp of unit variance."""
-    rise = np.diff(samples, axis=0, append=samples[-1:])
-    return samples, _step_means(samples), rise / np.sqrt(12)
+    """Over each step: the first value, the mean, and the weight of a ramp of unit variance.
+
+    Of the spline that the filter gets. A cubic's mean is a fifth off at three samples a cycle.
+    """
+    live, powers = samples.any(axis=0), np.arange(POWERS)
+    spline = polynomials(np.arange(len(samples), dtype=float), samples[:, live], "smooth")
+    mean, ramp = np.zeros((2, *samples.shape))
+    mean[:, live] = 1 / (powers + 1) @ spline
+    ramp[:, live] = np.sqrt(3) * powers / ((powers + 1) * (powers + 2)) @ spline
+    return samples, mean, ramp

@@ -167,7 +167,9 @@ def _spikes(samples: np.ndarray, size: float, least: float) -> Rows:
         new &= apart > surprise / 2
         new &= surprise * new == ndimage.maximum_filter(surprise * new, 2 * _MEMORY + 1)
         new[:2] = new[-2:] = False
-        if not new.any() or (rows | new).mean() > _MOST_SPIKES:
+        if (rows | new).mean() > _MOST_SPIKES:  # doubtful ones must not crowd out the plain ones
+            new &= rows.any() & (surprise > _SPIKE * usual)
+        if not new.any():
             break
         rows = rows | new
         cleaned = _interpolated(samples, rows)[0]

@@ -1,5 +1,6 @@
 """The corrections that a fit's errors call for."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -55,8 +56,7 @@ def suggested(offers: Offers, chain: Chain, errors: Errors, suggest: bool) -> li
     if not suggest:
         return corrections
     coupled = {c.channel for c, _, v in chain.parts if isinstance(c, HighPass) and c.acts(v)}
-    longest = sorted(chain.corrected, key=lambda stretch: -len(stretch.time))[:MOST_STRETCHES]
-    for stretch in (stretch for stretch in longest if len(stretch.time) >= SHORTEST):
+    for stretch in (longest := _longest(chain)):
         own = errors.whitened[stretch.number]
         for new in _called_for(offers, stretch, own, errors, stretch is longest[0], coupled):
             if isinstance(new, Drift):
@@ -64,6 +64,21 @@ def suggested(offers: Offers, chain: Chain, errors: Errors, suggest: bool) -> li
             elif not _offered(new, corrections, stretch):
                 corrections.append(new)
     return corrections
+
+
+def new_tones(offers: Offers, chain: Chain, whitened: Sequence[np.ndarray]) -> list[Tone]:
+    """Those of the suggestions alone."""
+    found: list[Tone] = []
+    for stretch, sensor in itertools.product(_longest(chain), offers.channels.sensors):
+        for new in _tones(offers, stretch, sensor, whitened[stretch.number][:, sensor.index]):
+            if not _offered(new, [*chain.corrections, *found], stretch):
+                found.append(new)
+    return found
+
+
+def _longest(chain: Chain) -> list[Stretch]:
+    longest = sorted(chain.corrected, key=lambda stretch: -len(stretch.time))[:MOST_STRETCHES]
+    return [stretch for stretch in longest if len(stretch.time) >= SHORTEST]
 
 
 def _with_drift(corrections: list[Correction], new: Drift) -> list[Correction]:
@@ -92,7 +107,7 @@ def _called_for(
     longest: bool,
     coupled: set[Channel],
 ) -> Iterator[Drift | Tone | Mode]:
-    sought, loads = offers.declared.sought, offers.declared.loads
+    sought = offers.declared.sought
     if errors.restored and longest and len(offers.channels.recorded) > 1:
         slow = (each for each in offers.channels.recorded if not each.swings)
         yield from (Drift(each, stretch.number) for each in slow if sought(each.name, "drift"))
@@ -103,16 +118,21 @@ def _called_for(
             inputs = () if sensor in coupled else offers.channels.inputs
             places = (sensor, *(each for each in inputs if each.swings))
             yield from (Drift(c, stretch.number) for c in places if sought(c.name, "drift"))
-        for tone in tones_in(stretch, offers.channels, sensor, own) if sensor.regular else ():
-            load = tone.channel.role == "force"
-            if loads.get("tone", True) is True if load else sought(tone.channel.name, "tone"):
-                yield tone
+        yield from _tones(offers, stretch, sensor, own)
     for sensor, source in offers.driven() if longest and not errors.feedback else ():
         own = whitened[:, sensor.index]
         if errors.coloured[sensor.index] and (
             mode := likeliest_mode(stretch, sensor, source, own, errors.highest)
         ):
             yield mode
+
+
+def _tones(offers: Offers, stretch: Stretch, sensor: Channel, errors: np.ndarray) -> Iterator[Tone]:
+    sought, loads = offers.declared.sought, offers.declared.loads
+    for tone in tones_in(stretch, offers.channels, sensor, errors) if sensor.regular else ():
+        load = tone.channel.role == "force"
+        if loads.get("tone", True) is True if load else sought(tone.channel.name, "tone"):
+            yield tone
 
 
 def _offered(new: Tone | Mode, corrections: Sequence[Correction], stretch: Stretch) -> bool:

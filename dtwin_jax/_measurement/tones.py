@@ -40,9 +40,12 @@ class Tone(Correction):
 
     @property
     def coefficients(self) -> tuple[Coefficient, ...]:
+        # Hum that is larger than its whole channel could only cancel another tone.
+        size = math.inf if self.channel.role == "force" else self.channel.size
+        parts = [(self.cost, size), (self.cost, size), (LIKELY, math.inf)]
         return tuple(
-            Coefficient(self.channel, self.kind, (self.number, self.frequency, k), cost)
-            for k, cost in enumerate((self.cost, self.cost, LIKELY))
+            Coefficient(self.channel, self.kind, (self.number, self.frequency, k), cost, spread=sd)
+            for k, (cost, sd) in enumerate(parts)
         )
 
     def acts(self, values: Values) -> bool:

@@ -30,7 +30,7 @@ def adequacy_caveats(
 ) -> list[Caveat]:
     count, path = len(selection.best.active), along(selection.fitted, task.layout)
     forces = [Probe(term, evaluate(term.expression, path)) for term, _ in probes]
-    wider = probed(selection, setting.priors, task.layout, forces, True) if probes else selection
+    wider = probed(selection, setting.priors, task.layout, forces) if probes else selection
     suspects = {probes[index][1] for index in np.flatnonzero(wider.best.active[count:]).tolist()}
     if wider.best.score < selection.best.score * selection.variance / wider.variance + 1:
         suspects = set()

@@ -8,7 +8,7 @@ import numpy as np
 from ..._measurement import Correction
 from ..._measurement.alignment import on_one_clock, unfelt
 from ..._measurement.modes import Mode, Tail
-from ..._measurement.suggestions import Errors, suggested
+from ..._measurement.suggestions import Errors, new_tones, suggested
 from ..._measurement.tones import Tone
 from ..whiteness import coloured
 from .fit import Fit, rebuilt, settled
@@ -41,8 +41,7 @@ def _early_tones(fit: Fit) -> list[Correction]:
 
     As yet the errors also hold a changed machine's own ringing, and the lines of a periodic input.
     """
-    tones = [each for each in _suggestions(fit, False) if isinstance(each, Tone)]
-    tones = [each for each in tones if each not in fit.chain.corrections]
+    tones = new_tones(fit.offers, fit.chain, _whitened(fit))
     carried = {each.frequency for each in tones if each.channel.role == "inputs"}
     return [each for each in tones if each.frequency not in carried and not _rings(fit, each)]
 
@@ -75,11 +74,15 @@ def revised(fit: Fit, stopped: bool) -> Fit | None:
     return None if corrections == list(fit.chain.corrections) else rebuilt(fit, corrections)
 
 
+def _whitened(fit: Fit) -> list[np.ndarray]:
+    selection = fit.state.selection
+    return np.split(np.nan_to_num(selection.innovations), np.cumsum(selection.fitted.lengths)[:-1])
+
+
 def _suggestions(fit: Fit, stopped: bool) -> list[Correction]:
     selection = fit.state.selection
     fitted = selection.fitted
-    whitened = np.split(np.nan_to_num(selection.innovations), np.cumsum(fitted.lengths)[:-1])
-    uneven = coloured(selection.innovations)
+    whitened, uneven = _whitened(fit), coloured(selection.innovations)
     rates = fitted.rates
     highest = float(np.median(np.abs(rates.imag).max(axis=1))) if uneven.any() else 0.0
     decay = -np.median(rates.real.max(axis=1)) * fit.setting.step * max(fitted.lengths)

@@ -80,11 +80,14 @@ def _finer(hunch: Hunch) -> Option:
 def _judged(fit: Fit, options: Sequence[Option]) -> Iterator[Hunch]:
     selection, layout = fit.state.selection, fit.task.layout
     each = 3 * _FINE * sum(selection.fitted.lengths) * len(layout.coordinates)
+    places = {option.site.term.place for option in options}
+    plain = [term.is_plain and term.place in places for term in fit.task.terms]
+    plain = np.pad(plain, (0, len(selection.best.active) - len(plain)))
     together = max(int(_MOST_VALUES / each), 1)
     for first in range(0, len(options), together):
         own = options[first : first + together]
         probes = [Probe(o.site.term, values) for o in own for values in o.force(o.grid)]
-        problem = probed(selection, fit.setting.priors, layout, probes).problem
+        problem = probed(selection, fit.setting.priors, layout, probes, plain).problem
         gram, moment = np.nan_to_num(problem.gram), np.nan_to_num(problem.moment)
         ends = len(selection.best.active) + np.cumsum([0, *(len(o.grid) for o in own)])
         for option, start, end in zip(own, ends, ends[1:], strict=False):

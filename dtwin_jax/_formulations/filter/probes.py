@@ -49,15 +49,22 @@ def probed(
     priors: Priors,
     layout: Layout,
     probes: Sequence[Probe],
-    free: bool = False,
+    beside: Bool[np.ndarray, " column"] | None = None,
 ) -> Selection:
-    """With the probes as the last columns. They can be selected only if they are `free`."""
+    """With the probes as the last columns, to be selected with all others.
+
+    Given `beside`, only those columns and the selected ones are computed, and all stays as it is.
+    """
     fitted, given, count = selection.fitted, selection.constraints, len(probes)
     assert fitted.data is not None
     loads = load_matrix([probe.term for probe in probes], layout.coordinates)
     edges = itertools.pairwise(np.cumsum([0, *fitted.lengths]))
     segments = [[probe.values[:, first:stop] for probe in probes] for first, stop in edges]
+    free = beside is None
     added = Constraints.of([probe.term for probe in probes], free)
+    given = (
+        given if free else given.only(beside | selection.best.active | (fitted.coefficients != 0))
+    )
     joined: Mapping[str, Any] = {
         name: np.append(getattr(given, name), getattr(added, name))
         for name in ("cost", "forced", "allowed", "sign", "physical")
