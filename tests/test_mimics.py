@@ -5,6 +5,8 @@ import pytest
 from scipy import signal
 
 import dtwin_jax as dt
+from dtwin_jax._formulations.task import task_of
+from dtwin_jax._measurement.offers import Offers
 from experiments import field
 
 COUNT = 1000
@@ -164,3 +166,78 @@ def test_a_datum_is_no_likelier_than_an_offset():
     twin = dt.update(tank, recorded(time, channels | {"h": channels["h"] + 0.2}, rng))
     assert twin.verdict == "unchanged"
     assert fault(twin, "offset", "h")["mean"] == pytest.approx(0.2, abs=0.01)
+
+
+def test_a_long_dead_time_of_a_slow_sensor_is_no_patchwork():
+    rng, time = np.random.default_rng(8), np.arange(COUNT + 30.0)
+    inputs = {"u": 20 + 15 * np.sin(3 * np.expm1(time / 330)), "w": 10 + 2 * np.sin(time / 70)}
+    (true,) = dt.simulate(ROOMS, time, inputs, {"A": 30, "B": 20}, input_shape="cubic")
+    channels = {n: v[30:] for n, v in true.channels.items()} | {"B": true["B"][5:-25]}
+    twin = dt.update(ROOMS, recorded(time[30:], channels, rng, 0.05))
+    assert twin.verdict == "unchanged"
+    assert [each["channel"] for each in twin.measurement] == ["B"]
+    assert fault(twin, "delay", "B")["mean"] == pytest.approx(25, abs=1)
+
+
+def test_a_periodic_load_is_no_harmonic_of_the_weather():
+    rng, time = np.random.default_rng(9), np.arange(1.0 * COUNT)
+    weather = 10 + 2 * np.sin(time / 50) + np.sin(time / 37 + 1) + np.sin(time / 23)
+    heating = 20 + 15 * steps(rng, 120)
+    inputs = {"u": heating + 6 * np.sin(0.12 * time), "w": weather}
+    (true,) = dt.simulate(ROOMS, time, inputs, {"A": 30, "B": 20}, input_shape="held")
+    twin = dt.update(ROOMS, recorded(time, {**true.channels, "u": heating}, rng))
+    assert twin.verdict == "unchanged"
+    (tone,) = (load for load in twin.loads if load["kind"] == "tone")
+    assert tone["frequency"] == pytest.approx(0.12 / (2 * np.pi), rel=0.005)
+
+
+def test_a_clipped_white_input_is_no_curve_of_the_actuator():
+    rng = np.random.default_rng(10)
+    time, channels = shaken(MASS, rng.normal(0, 50, COUNT), ["x''"])
+    twin = dt.update(MASS, recorded(time, channels | {"u": channels["u"].clip(max=90)}, rng))
+    assert twin.verdict == "unchanged"
+    assert fault(twin, "clipping", "u")["upper"] == 90
+
+
+def test_hum_near_half_the_sampling_rate_is_no_load():
+    rng = np.random.default_rng(11)
+    time, channels = shaken(PAIR, 50 * steps(rng, 4), ["x", "y'"])
+    size = 0.3 * channels["y'"].std()
+    channels["y'"] = channels["y'"] + size * np.sin(2.98 * np.arange(COUNT))
+    twin = dt.update(PAIR, recorded(time, channels, rng, 0.08))
+    assert twin.verdict == "unchanged"
+    assert fault(twin, "tone", "y'")["mean"] == pytest.approx(size, rel=0.05)
+    assert "tone" not in [load["kind"] for load in twin.loads]
+
+
+def test_noise_alone_does_not_widen_a_channels_band():
+    time = np.arange(1.0 * COUNT)
+    signals = dict.fromkeys("ABuw", np.sin(time / 20) + np.sin(time / 9))
+    for seed in range(30):
+        record = recorded(time, signals, np.random.default_rng(seed), 0.05)
+        task = task_of(ROOMS, record, None, None, {}, lambda stage: None)
+        sensors = Offers.of(task.observations, task.physics, task.declared).channels.sensors
+        assert max(each.edge for each in sensors) < 0.5
+
+
+def test_many_brief_steps_do_not_hide_two_spikes_side_by_side():
+    rng = np.random.default_rng(12)
+    force = 50 * steps(rng, 10)
+    force[5:900:50] += 60
+    time, channels = shaken(MASS, force, ["x"], input_shape="held")
+    channels["u"] = channels["u"].copy()
+    channels["u"][[71, 97, 511, 625, 677, 681]] = 300, 330, 320, -330, -250, 400
+    assert dt.update(MASS, recorded(time, channels, rng)).verdict == "unchanged"
+
+
+def test_an_uptake_that_levels_off_is_a_saturation(tmp_path):
+    vessel = dt.Model.from_equations({"S": "20*S' = u - S"}, inputs=["u"])
+    truth = dt.Model.from_equations({"S": "20*S' = u - S - 60*S/(17 + S)"}, inputs=["u"])
+    rng = np.random.default_rng(13)
+    time, channels = shaken(truth, 50 + 45 * steps(rng, 60), ["S"], 1.0, initial={"S": 15})
+    dt.update(vessel, recorded(time, channels, rng, 0.005)).save(tmp_path / "uptake.twin")
+    twin = dt.load(tmp_path / "uptake.twin")
+    (element,) = twin.elements
+    assert (element["kind"], len(twin.terms)) == ("saturation", 1)
+    sizes = {name: each["mean"] for name, each in element["values"].items()}
+    assert sizes == pytest.approx({"slope": 60 / 17, "limit": 17}, rel=0.03)

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import interpolate
+from scipy import interpolate, ndimage
 
 from .._kalman.segments import Segment
 from .._lines import periodogram
@@ -19,8 +19,8 @@ from .._observations import Observations
 Role = Literal["values", "inputs", "force"]
 
 SHORTEST = 64  # samples, in a stretch that can be filtered
-# Times the quietest bands. Noise lifts one band in a hundred over the first, so there it takes two.
-_LOUD, _LONE = 4.0, 10.0
+# Times the quietest bands. Noise lifts some over the first, so those count only beside the second.
+_LOUD, _PLAIN = 4.0, 10.0
 _FEWEST_SWINGS = 10  # of a signal in which a drift or a filter can be told from a slow change
 
 
@@ -154,13 +154,9 @@ def _described(channel: Channel, stretches: Sequence[Stretch]) -> Channel:
     if count < SHORTEST or not size > 0:
         return dataclasses.replace(channel, size=size or 1.0)
     power = periodogram((samples - samples.mean()) * np.hanning(count))
-    width = max(8, round(math.sqrt(count) / 2))
-    bands = np.median(power[: len(power) // width * width].reshape(-1, width), axis=1)
-    heights = bands / (np.quantile(bands, 0.1) + 1e-300)
-    loud = np.flatnonzero((heights > _LOUD) & (np.roll(heights, 1) > _LOUD) | (heights > _LONE))
     spacing = 2 * math.pi / (count * longest.step)
     middle = max(int(np.searchsorted(np.cumsum(power), power.sum() / 2)), 1)
-    top = max((loud[-1] + 1) * width, middle) if loud.size else len(power)
+    top = max(_loud_lines(power), middle)
     centred = samples - np.polyval(np.polyfit(np.arange(count), samples, 1), np.arange(count))
     sides = np.sign(centred[np.abs(centred) > 0.3 * size])
     present = [each for each in stretches if each.known(channel).any() and len(each.time) > 1]
@@ -171,3 +167,16 @@ def _described(channel: Channel, stretches: Sequence[Stretch]) -> Channel:
     swings = int(np.count_nonzero(np.diff(sides))) >= _FEWEST_SWINGS
     sizes = {"size": size, "frequency": middle * spacing, "edge": top * spacing}
     return dataclasses.replace(channel, **sizes, swings=swings, regular=regular)
+
+
+def _loud_lines(power: Float[np.ndarray, " line"]) -> int:
+    """The number up to the last band that stands above the noise; all, if none does."""
+    width = max(8, round(math.sqrt(len(power) / 2)))
+    bands = power[: len(power) // width * width].reshape(-1, width)
+    medians = np.median(bands, axis=1)
+    floor = np.quantile(medians, 0.1)
+    # Medians overlook hum, and so also a signal that is nothing but lines.
+    levels = medians if medians.max() > _PLAIN * floor else bands.mean(axis=1) * math.log(2)
+    plain = levels > _PLAIN * floor
+    loud = np.flatnonzero(ndimage.binary_propagation(plain, mask=levels > _LOUD * floor))
+    return int(loud[-1] + 1) * width if loud.size else len(power)
