@@ -23,6 +23,7 @@ _CLEAR = 6.0  # a score that chance does not give, at any lag
 _BETTER = 1.5  # times the match without a shift; nearer than that, the slope leads there
 _NEARLY = 0.9  # of the best match: a periodic signal has many, and the nearest is taken
 _SKIPPED, _HORIZON = 8, 4  # samples
+_OPPOSED = -0.7  # correlation: the reversed run explains half of the signal
 _LONGEST = 256  # dead time that is sought in a free run, in samples; a bound on time
 # Two noisy channels that are predicted from this many samples of one sine share 1/16 of their news.
 _LAGS, _SHARED = 32, 0.15
@@ -103,21 +104,26 @@ def _match(
     return _Match(size - unmoved, channel, int(lags[best]), bool(match[best] < 0))
 
 
-def timed_by_run(offers: Offers, chain: Chain, fitted: Filter) -> Chain | None:
-    """With each sensor moved to where it best follows the model's free run; None if none moves.
+def matched_to_run(offers: Offers, chain: Chain, fitted: Filter) -> Chain | None:
+    """With each sensor moved or reversed to follow the model's free run; None if none need be.
 
-    Whitened errors hold little of a slow signal, so its dead time shows better here.
+    Whitened errors hold little of a slow signal, and mix the shares of several flawed channels.
     """
     stretch = max(chain.corrected, key=lambda each: len(each.time))
     if not offers.channels.inputs or len(stretch.time) < SHORTEST:
         return None
     run = fitted.blind().expected[stretch.number]
     sensors = [each for each in offers.channels.sensors if each.regular]
-    lags = {each: _lag_behind(stretch.read(each), run[:, each.index]) for each in sensors}
+    corrections, lags = list(chain.corrections), {}
+    for each in sensors:
+        samples, own = stretch.read(each), run[:, each.index]
+        if np.corrcoef(samples, own)[0, 1] < _OPPOSED and offers.declared.sought(each.name, "gain"):
+            corrections.append(Gain(each, -2.0))
+        else:
+            lags[each] = _lag_behind(samples, own)
     if len(lags) > 1 and len(offers.channels.inputs) == 1 and (shared := min(lags.values())) > 0:
         lags = {each: lag - shared for each, lag in lags.items()}
         lags[offers.channels.inputs[0]] = -shared
-    corrections = list(chain.corrections)
     for channel, lag in lags.items():
         corrections = _shifted(tuple(corrections), channel, lag * stretch.step)
     return None if corrections == list(chain.corrections) else chain.having(corrections)

@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from ..._free_runs import FOLLOWS, clearly_worse
-from ..._measurement.alignment import timed_by_run
+from ..._measurement.alignment import matched_to_run
 from ..._terms import symbol
 from ..task import Task
 from .colouring import coloured_instead
@@ -37,7 +37,7 @@ def with_mechanisms(fit: Fit, task: Task) -> Fit:
     best = with_elements(fit) if task.searching else fit
     if best.ample:
         return best
-    if not (_is_plain_to_see(best) or fit.task.start):
+    if not (_is_plain_to_see(best) or (fit.task.start and is_short(best))):
         task.progress("trying the sound machine")
         sound = _sound(fit, task)
         if _has_flaws(sound) or not best.state.settled:
@@ -90,7 +90,7 @@ def _sound(fit: Fit, task: Task) -> Fit:
     """With flaws and periodic loads alone."""
     fresh = begun(dataclasses.replace(task, scope="nothing"), fit.offers, fit.offers.first())
     sound = explored(aligned(fresh), TRIAL)
-    if sound.feedback or not (chain := timed_by_run(fit.offers, fresh.chain, fresh.state.fitted)):
+    if sound.feedback or not (chain := matched_to_run(fit.offers, fresh.chain, fresh.state.fitted)):
         return sound
     timed = begun(fresh.task, fit.offers, chain)
     return (
