@@ -91,12 +91,16 @@ class Simulator(eqx.Module):
         interval: Interval,
         index: Any,
         normals: Float[Array, "2 equation"],
+        error: Any = 0.0,
     ) -> Float[Array, " state"]:
-        """Substep number `index` of an interval, driven by standard normal variates."""
-        return self.stepper.step(self.change(draw, state, interval, index, normals), state)
+        """Substep number `index` of an interval, driven by standard normal variates.
+
+        `error` is added to the inputs.
+        """
+        return self.stepper.step(self.change(draw, state, interval, index, normals, error), state)
 
     def change(
-        self, draw: Draw, start: Array, interval: Interval, index: Any, normals: Array
+        self, draw: Draw, start: Array, interval: Interval, index: Any, normals: Array, error: Any
     ) -> Callable[[Any, Array], Array]:
         """What a stepper integrates over that substep."""
         system, rate, smooth = self.system, self.drift(draw, start), self.stepper.smooth
@@ -105,7 +109,7 @@ class Simulator(eqx.Module):
         def change(share: Any, state: Array) -> Array:
             fraction = (index + share) / interval.substeps
             time = interval.time + fraction * interval.step
-            inputs = polynomial_at(interval.inputs, fraction)
+            inputs = polynomial_at(interval.inputs, fraction) + error
 
             def loading_at(state: Array) -> Array:
                 return system.loading(point_of(time, state, inputs, draw.unknowns), draw.diffusion)
@@ -141,13 +145,15 @@ def run_block(
     draws = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), draws)
 
     def normal(key: PRNGKeyArray, *shape: int) -> Array:
-        own = jax.random.normal(key, ((count + 1) // 2 if paired else count, *shape))
-        return jnp.moveaxis(jnp.concatenate([own, -own])[:count] if paired else own, 0, -1)
+        if not paired:
+            return jnp.moveaxis(jax.random.normal(key, (count, *shape)), 0, -1)
+        # Single precision reaches five deviations, which serves a band, and is drawn sooner.
+        own = jax.random.normal(key, (*shape, (count + 1) // 2), jnp.float32).astype(float)
+        return jnp.concatenate([own, -own], axis=-1)[..., :count]
 
     def arguments(when: tuple[Any, ...], own: tuple[Any, ...]) -> tuple[Any, ...]:
         (interval, index), (draw, start, error, normals) = when, own
-        inputs = interval.inputs + np.eye(len(interval.inputs), 1) * error[None]
-        return draw, start, interval._replace(inputs=inputs), index, normals
+        return draw, start, interval, index, normals, error
 
     def change(simulator: Simulator, when: tuple[Any, ...], own: tuple[Any, ...]) -> Array:
         return simulator.change(*arguments(when[1:], own[1:]))(when[0], own[0])
