@@ -44,14 +44,14 @@ def with_mechanisms(fit: Fit, task: Task) -> Fit:
             best = _likelier(sound, best)
         if unusual(best).sum() > 1 or changes(best).sum() > 2:
             best = _likelier(coloured_instead(sound, best), best)
-    if is_short(best) or best.hidden or not task.searching:
+    if is_short(best) or not task.searching:
         return best
     task.progress("trying the model's own numbers alone")
     plain = explored(afresh(fit, dataclasses.replace(fit.task, scope="numbers")), TRIAL)
-    # Terms bend a coordinate that no sensor shows, and so hide where it meets a limit.
-    if task.unseen and (named := with_elements(plain)).task.inner:
+    # Terms bend the filter's path, and so hide where it meets a limit.
+    if (named := with_elements(plain)).task.inner:
         best = _likelier(named, best)
-    if is_short(best):
+    if is_short(best) or best.hidden:
         return best
     astray = not (best.state.settled or free_run_error(best) < FOLLOWS)
     if astray or lead_of(plain, best) > -slight(best):
