@@ -105,3 +105,15 @@ def test_elements_that_stand_in_for_each_other_still_show_a_change():
     twin = dt.update(nominal, dt.simulate(rippled, time, force, {"x": 0.1}, noise=0.05, seed=999))
     assert twin.verdict == "changed"
     assert "library_incomplete" in [each.code for each in twin.warnings]
+
+
+@pytest.mark.parametrize(
+    ("fault", "seed"),
+    [
+        pytest.param("stick-slip", 5, id="no common factor on everything"),
+        pytest.param("stick-slip", 21, id="behind a weightier term elsewhere"),
+        pytest.param("hysteresis", 20, id="behind terms that bend the path"),
+    ],
+)
+def test_a_fault_in_one_link_of_three_is_named_alone(fault, seed):
+    assert "sized" in faults.scores(fault, 3, seed)[1]

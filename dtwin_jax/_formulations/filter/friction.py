@@ -1,6 +1,8 @@
 """Where a fit with friction that sticks should start, from one without."""
 
 import itertools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -25,22 +27,27 @@ def rubbing(fit: Fit) -> dict[Term, float] | None:
 
 
 def gripping(fit: Fit) -> dict[Term, float]:
-    """Friction as strong as the terms at the place of the weightiest one, if they dissipate.
+    """Friction as strong as the terms at the place of a leading one, the first that dissipates.
 
     A contact that is mostly stuck passes for a stiff, heavily damped spring, with no sign in it.
     """
-    task, chosen = fit.task, weightiest(fit)
-    if (leader := next(iter(chosen), None)) is None or isinstance(leader, Parameter):
-        return {}
+    chosen = {t: size for t, size in weightiest(fit).items() if not isinstance(t, Parameter)}
+    places = dict.fromkeys(term.loads for term in itertools.islice(chosen, _LEADING))
+    return next(filter(None, (_grip(fit, chosen, loads) for loads in places)), {})
+
+
+def _grip(fit: Fit, chosen: Mapping[Term, float], loads: Any) -> dict[Term, float]:
+    task, fitted = fit.task, fit.state.selection.fitted
     plain = (term for term in task.terms if not (term.unknowns or isinstance(term, Parameter)))
-    here = [term for term in plain if term.loads == leader.loads]
+    here = [term for term in plain if term.loads == loads]
     sign = next((term for term in here if term.meaning == elements.COULOMB), None)
     site = next((s for s in elements.sites_of(task.physics, here) if s.rate is not None), None)
     if sign is None or site is None:
         return {}
-    points = dict(zip(task.layout.variables, fit.state.selection.fitted.points.T, strict=True))
-    own = [term for term in here if term in chosen]
-    table = evaluated([site.rate, *(term.expression for term in own)], points)
+    points = dict(zip(task.layout.variables, fitted.points.T, strict=True))
+    inner = dict(zip((each.name for each in task.unknowns), fitted.space.unknowns, strict=True))
+    own = [term for term in chosen if term.loads == loads]
+    table = evaluated([site.rate, *(elements.frozen(t, inner).expression for t in own)], points)
     force = table[:, 1:] @ np.array([chosen[term] for term in own])
     dissipates = site.way * np.corrcoef(force, table[:, 0])[0, 1] > _DISSIPATIVE
     return {sign: site.way * float(force.std())} if dissipates else {}
