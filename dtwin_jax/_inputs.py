@@ -1,11 +1,12 @@
 """Inputs between their samples, and the noise on them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import fft, interpolate, ndimage
 
 from ._lines import NEAR, line_near, periodogram
@@ -41,6 +42,12 @@ def polynomial_at(polynomial: Float[Any, "power input"], fraction: Any) -> Float
     for power in range(len(polynomial) - 2, -1, -1):
         value = value * fraction + polynomial[power]
     return value
+
+
+def in_steps(runs: Sequence[Float[np.ndarray, "sample ..."]]) -> Bool[np.ndarray, "..."]:
+    """Whether each signal does nearly all its moving in a few jumps."""
+    rises = np.sort(np.concatenate([np.diff(each, axis=0) for each in runs]) ** 2, axis=0)
+    return rises[-(len(rises) // 5 + 1) :].sum(axis=0) > 0.95 * rises.sum(axis=0)
 
 
 @dataclass(frozen=True)

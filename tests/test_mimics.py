@@ -241,3 +241,10 @@ def test_an_uptake_that_levels_off_is_a_saturation(tmp_path):
     assert (element["kind"], len(twin.terms)) == ("saturation", 1)
     sizes = {name: each["mean"] for name, each in element["values"].items()}
     assert sizes == pytest.approx({"slope": 60 / 17, "limit": 17}, rel=0.03)
+
+
+def test_the_highest_of_an_inputs_steps_is_no_clipping():
+    rng = np.random.default_rng(14)
+    time, channels = shaken(MASS, 50 * steps(rng, 40), ["x"], input_shape="held")
+    task = task_of(MASS, recorded(time, channels, rng), None, None, {}, lambda stage: None)
+    assert not Offers.of(task.observations, task.physics, task.declared).repairs

@@ -14,6 +14,7 @@ import scipy  # which loads `signal`, slow to import, only on first use
 from jaxtyping import Bool, Float
 from scipy import ndimage, special
 
+from .._inputs import in_steps
 from .._lines import running_median
 from .._surroundings import Fault, Load
 from .channels import SHORTEST, Channel, Stretch, filled
@@ -210,11 +211,15 @@ def clipping_of(stretches: Sequence[Stretch], channel: Channel) -> Suspects | No
     if len(np.unique(samples)) < 20 or len(longest.time) < SHORTEST:
         return None
     band, limits = 9 * np.median(np.abs(_surprises(longest.read(channel)))), {}  # 6 deviations
+    # An input in steps stays at each of its levels, and so at its highest.
+    stays = channel.role == "inputs" and in_steps([each.read(channel) for each in stretches])
     for name, sign in (("lower", -1), ("upper", 1)):
         levels, counts = np.unique(sign * samples, return_counts=True)
         top, both = (counts[levels > levels[-1] - width].sum() for width in (band, 2 * band))
-        if counts[-1] >= 3 * counts[-4:-1].max():
+        if counts[-1] >= 3 * counts[1 if stays else -4 : -1].max():
             limits[name] = float(sign * levels[-1])
+        elif stays:
+            continue
         # Even a sine, which lingers at its peaks, has under twice as many in the last band.
         elif 3 * max(both - top, 4) < top < _MOST_PILED * len(samples) and band < channel.size / 2:
             limits[name] = float(sign * (levels[-1] - band))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._candidates import Candidate, Term, Unknown, elements
-from ..._inputs import SHAPES
+from ..._inputs import SHAPES, in_steps
 from ..._kalman.arrays import Belief, StateSpace
 from ..._kalman.guess import Guess, first_state, guess
 from ..._kalman.noise import Levels, Limits, noise_of
@@ -21,7 +21,6 @@ from ..._kalman.segments import Segment
 from ..._kalman.stiffness import first_stepper
 from ..._loops import Eager, stacked
 from ..._measurement import Chain
-from ..._observations import Series
 from ..._subsets import Constraints
 from ..._system import System, plausible_diffusion
 from ..task import Task
@@ -88,7 +87,7 @@ def prepared(
     step = np.median(np.concatenate([np.diff(each.time) for each in series]))
     diffusion = plausible_diffusion(task.layout)
     levels, free, limits = _first_levels(task, segments, rough, len(diffusion))
-    white = limits.white.any() or _in_steps(series)
+    white = limits.white.any() or in_steps([each.inputs for each in series]).any()
     shape = task.input_shape or ("held" if white or not model.inputs else "smooth")
     origins = np.array([rest.get(name, (0.0,))[0] for name in model.states])
     firsts = [first_state(model, sensors, each.values, origins) for each in series]
@@ -156,12 +155,6 @@ def _with_hidden(task: Task, rough: Guess, rest: Mapping[str, tuple[float, float
             reach = 1 / task.model.parameters[term.unknowns[0].name]
             sizes[task.model.states.index(term.name)] = reach / _WIDE
     return rough._replace(state_size=sizes, force_size=forces)
-
-
-def _in_steps(series: Sequence[Series]) -> bool:
-    """Whether some input does nearly all its moving in a few jumps."""
-    rises = np.sort(np.concatenate([np.diff(each.inputs, axis=0) for each in series]) ** 2, axis=0)
-    return bool(np.any(rises[-(len(rises) // 5 + 1) :].sum(axis=0) > 0.95 * rises.sum(axis=0)))
 
 
 def places_of(
