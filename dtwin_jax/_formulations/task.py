@@ -58,6 +58,17 @@ class Task:
         free = self.scope == "all" or (self.scope == "numbers" and named)
         return free or term.forced or not term.is_change
 
+    def with_element(
+        self, terms: Sequence[Term], size: float, inner: Mapping[str, float]
+    ) -> "Task":
+        """The first of its terms starts at `size`."""
+        return replace(
+            self,
+            terms=[*self.terms, *terms],
+            start={**self.start, terms[0]: size},
+            inner={**self.inner, **inner},
+        )
+
     @property
     def unseen(self) -> list[str]:
         """The coordinates that no sensor shows, in any derivative."""

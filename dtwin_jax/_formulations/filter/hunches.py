@@ -199,15 +199,6 @@ def _options(fit: Fit, path: Mapping[str, Along]) -> Iterator[Option]:
             yield _switch(term, path, float(fit.setting.step))
 
 
-def _with(task: Task, terms: Sequence[Term], size: float, inner: Mapping[str, float]) -> Task:
-    return dataclasses.replace(
-        task,
-        terms=[*task.terms, *terms],
-        start={**task.start, terms[0]: size},
-        inner={**task.inner, **inner},
-    )
-
-
 def _stops(site: Site, values: Along, noise: float) -> Iterator[Option]:
     """An edge within the `noise` of an input's plateau, or of 0, would only cut that noise off."""
     middle = float(np.median(values[1]))
@@ -227,7 +218,7 @@ def _stops(site: Site, values: Along, noise: float) -> Iterator[Option]:
             unknown = Unknown(name, float(least), float(most))
             terms = elements.stop(site, unknown, side, size)
             terms = [each for each in terms if task.seeks(each.meaning)]
-            return _with(task, terms, size, {name: gap}) if terms else task
+            return task.with_element(terms, size, {name: gap}) if terms else task
 
         if len(grid := np.unique(grid[(least < grid) & (grid < most)])):
             yield Option(site, grid, force, applied)
@@ -250,7 +241,7 @@ def _levelling(site: Site, amount: Along) -> Option:
     def applied(task: Task, limit: float, size: float) -> Task:
         name = elements.free_name("gap", elements.names_in(task.model, task.unknowns))
         term = elements.levelling(site, Unknown(name, float(grid[0]), float(grid[-1])))
-        return _with(task, [term], size, {name: limit})
+        return task.with_element([term], size, {name: limit})
 
     return Option(site, grid, force, applied)
 
@@ -261,7 +252,7 @@ def _loop(site: Site, stretch: Along, lengths: Sequence[int]) -> Option:
         model, term = elements.with_loop(task.model, site, reach, taken)
         inner = {each.name: model.parameters[each.name] for each in term.unknowns}
         task = dataclasses.replace(task, model=model, added=(*task.added, term.name))
-        return _with(task, [term], size, inner)
+        return task.with_element([term], size, inner)
 
     grid = float(stretch[1].std()) * 2.0 ** np.arange(-4, 4)
     return Option(site, grid, functools.partial(_unslipped, stretch, lengths), applied, 2)
@@ -291,7 +282,7 @@ def _switch(term: Term, path: Mapping[str, Along], step: float) -> Option:
     def applied(task: Task, onset: float, size: float) -> Task:
         name = elements.free_name("time", elements.names_in(task.model, task.unknowns))
         unknown = Unknown(name, float(time.min()), float(time.max()))
-        return _with(task, [elements.switched(term, unknown, step)], size, {name: onset})
+        return task.with_element([elements.switched(term, unknown, step)], size, {name: onset})
 
     return Option(
         Site(term, 1.0),

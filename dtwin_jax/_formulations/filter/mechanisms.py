@@ -15,6 +15,7 @@ from .contests import pursued
 from .fit import Fit, afresh, begun, lead_of
 from .friction import gripping, rubbing
 from .hunches import hunches
+from .limits import overflows, placed
 from .stories import (
     ODDS,
     changes,
@@ -88,6 +89,8 @@ def _rivals(fit: Fit) -> Iterator[Task]:
         first, last = (first or {}) | last, {}
     if first is not None:
         yield dataclasses.replace(task, sticking=True, start=first)
+    if task.scope == "numbers" and not task.inner:
+        yield from overflows(fit, task)
     changed = changes(fit).any()
     if changed or coloured(selection.innovations).any():
         task.progress("looking for elements")
@@ -103,6 +106,8 @@ def _tried(fit: Fit, task: Task, best: Fit) -> Fit | None:
     new = task.terms[len(fit.task.terms) :]
     task.progress(f"trying {new[0].meaning if new else 'friction that sticks'}".replace("_", " "))
     rival = _with_its_flaws(fit, task)
+    if better := placed(rival, new):
+        rival = _with_its_flaws(fit, better)
     if task.sticking and not new:
         rival = rival._replace(state=rival.state._replace(count=rival.state.count - _ALONE))
 
