@@ -48,18 +48,27 @@ def sites_of(physics: Physics, terms: Sequence[Term]) -> Iterator[Site]:
             yield Site(term, resisting(term.equations[0]), rate)
     for name in (name for name, order in layout.orders.items() if order == 1):
         yield Site(Term(symbol(name), ((name, 1.0),), 0.0, name, LEVEL), resisting(name))
-        # What overflows may go where the state's outflow does.
-        for term in terms:
-            loads = dict(term.loads)
-            if len(loads) == 2 and name in loads and term.expression.free_symbols == {symbol(name)}:
-                along = tuple((each, weight / loads[name]) for each, weight in term.loads)
-                place = f"link {'–'.join(loads)}"
-                yield Site(Term(symbol(name), along, 0.0, place, LEVEL), resisting(name))
-                break
+        if along := _outflow(physics, terms, name):  # what overflows may go there too
+            place = f"link {'–'.join(each for each, _ in along)}"
+            yield Site(Term(symbol(name), along, 0.0, place, LEVEL), resisting(name))
     slopes = dict(zip(rows, map(variation.linear_slopes, physics.forces), strict=True))
     for name in layout.inputs:
         if loads := tuple((equation, own[name]) for equation, own in slopes.items() if name in own):
             yield Site(Term(symbol(name), loads, 1.0, name, INPUT), 1.0)
+
+
+def _outflow(physics: Physics, terms: Sequence[Term], name: str) -> tuple[tuple[str, float], ...]:
+    """The loads of a flow from this state: by a shared term, or to a state that it alone feeds."""
+    for term in terms:
+        loads = dict(term.loads)
+        if len(loads) == 2 and name in loads and term.expression.free_symbols == {symbol(name)}:
+            return tuple((each, weight / loads[name]) for each, weight in term.loads)
+    forces = dict(zip(physics.layout.coordinates, physics.forces, strict=True))
+    for other, force in forces.items():
+        below = force.has(symbol(name)) and not forces[name].has(symbol(other))
+        if below and other != name and physics.layout.orders[other] == 1:
+            return (name, 1.0), (other, -1.0)
+    return ()
 
 
 def stop(site: Site, gap: Unknown, side: int, size: float) -> list[Term]:
@@ -73,12 +82,14 @@ def stop(site: Site, gap: Unknown, side: int, size: float) -> list[Term]:
     outer = {STIFFNESS: CLEARANCE, LEVEL: SATURATION}.get(site.term.meaning, DEAD_ZONE)
     beyond = {1: above, -1: below, 0: above + below}[side]
     found = [site.element(beyond, outer if steeper else SATURATION, gap)]
+    if site.term.meaning == LEVEL and side:  # else a draw of a hard limit's slope might push
+        found[0] = dataclasses.replace(found[0], sign=1 if size > 0 else -1)
     if not side:
         within = extreme(sympy.Max, extreme(sympy.Min, quantity, width), -width)
         found.append(site.element(within, DEAD_ZONE if steeper else SATURATION, gap))
     if site.term.meaning == LEVEL and len(site.term.loads) > 1:  # part of an overflow may be lost
         own = tuple(load for load in site.term.loads if load[0] == quantity.name)
-        found.append(dataclasses.replace(found[0], loads=own, place=quantity.name))
+        found.append(dataclasses.replace(found[0], loads=own, place=quantity.name, sign=0))
     return found
 
 

@@ -63,7 +63,7 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
             raw = _with_rows(raw, tables, groups)
             at, log_scale = at + len(block.time), log_scale + xp.asarray(white.log_scale)
             innovations.append(white.innovations)
-        spread = xp.sqrt(xp.diag(prior.covariance))
+        spread = xp.sqrt(xp.diag(prior.covariance)) + 1e-100  # a load that nothing drives is 0
         grams, taken = Grams.of(raw, order).eliminated(prior.mean - start.mean, spread)
         return _Segment(grams, log_scale, taken, first + xp.arange(reach), innovations)
 

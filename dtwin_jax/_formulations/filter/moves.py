@@ -1,5 +1,6 @@
 """The moves that a round is made of. Each takes a state and gives a new one."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -34,7 +35,24 @@ def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
     due = (state.count > 0) | in_use
     usable = state.offered & (faults == 0) & due & (state.near | ~setting.late | in_use)
     usable &= ~_unneeded_gains(setting, fitted)
-    return select(fitted, setting.constraints.only(usable), setting.priors, state.least)
+    selection = select(fitted, setting.constraints.only(usable), setting.priors, state.least)
+    return _with_holders(setting, selection, state.least) if fitted.loop.xp is np else selection
+
+
+def _with_holders(setting: Setting, selection: Selection, least: Any) -> Selection:
+    """The last terms that hold an unknown go only if the filter does without them.
+
+    To first order the unknown's slope can stand in for them, and a hard limit's size does nothing.
+    """
+    fitted, given, priors = selection.fitted, selection.constraints, setting.priors
+    held = setting.holders & (given.allowed & (fitted.coefficients != 0))
+    lost = held[~(setting.holders & selection.best.active).any(axis=1)].any(axis=0)
+    if not lost.any():
+        return selection
+    without = selection.moved(selection.change, 1.0, priors).tracked()
+    if without.misfit < fitted.misfit + LOST_TRACK * selection.variance:
+        return selection
+    return select(fitted, dataclasses.replace(given, forced=given.forced | lost), priors, least)
 
 
 def _unneeded_gains(setting: Setting, fitted: Filter) -> Any:

@@ -74,6 +74,7 @@ def probed(
         dataclasses.replace(given, **joined),
         priors._replace(
             precision=np.pad(priors.precision, (0, count)),
+            limiting=np.pad(priors.limiting, (0, count)),
             masses=np.pad(priors.masses, (0, count)),
             pause=np.pad(priors.pause, ((0, 0), (0, count))),
         ),

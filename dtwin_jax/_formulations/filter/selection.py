@@ -18,6 +18,12 @@ from ..whiteness import tempering
 
 _INPUT_NOISE_DOUBT = 0.3  # relative; the share of a white input that is noise is hard to tell
 _MOST_SEARCHES = 3
+# The usual rate of a hard limit, per sample. Samples cannot tell a steeper one, so without this
+# prior its slope would grow for ever.
+_HARD = 2.0
+# The share by which columns are wrong at such a limit. With a third of it, the rounds of simulated
+# tanks do not settle.
+_KINKED = 0.1
 _DEAREST = 12.0  # the price of an exotic term, in log-likelihood
 
 
@@ -33,15 +39,21 @@ class Priors(NamedTuple):
     masses: Float[Any, " candidate"]  # the nominal one that a coefficient changes; else 0
     pause: Float[Any, "way candidate"]  # deviations of changes that would be no change
     blur: Float[Any, ""]  # the share by which each column may be wrong
+    limiting: Float[Any, " candidate"]  # the rate per sample at which a unit of it holds a limit
 
     @classmethod
-    def of(cls, starts: Belief, candidates: Sequence[Candidate], pause: float = 0.0) -> "Priors":
+    def of(
+        cls, starts: Belief, candidates: Sequence[Candidate], pause: float, limiting: Any
+    ) -> "Priors":
         """`pause` is the share of the motion that the model gets wrong, as if a mass were off."""
         rows = [(u.lower, u.upper, u.mean, u.spread) for u in unknowns_of(candidates)]
         lower, upper, mean, spread = np.array(rows, float).reshape(-1, 4).T
         precision, masses = np.array([(c.spread**-2, c.mass) for c in candidates]).T
         ways = np.diag(pause * masses)[pause * masses != 0]
-        return cls(starts, lower, upper, mean, spread, precision, masses, ways, np.float64(pause))
+        precision += (limiting / _HARD) ** 2
+        return cls(
+            starts, lower, upper, mean, spread, precision, masses, ways, np.float64(pause), limiting
+        )
 
 
 class Selection(NamedTuple):
@@ -56,6 +68,7 @@ class Selection(NamedTuple):
     variance: Float[Any, ""]  # by which the likelihood is tempered
     best: Subset
     surprise: Float[Any, ""]  # minus the log prior of the sizes of `best`
+    damping: Float[Any, " candidate"]  # in `problem`, of moves away from the filter's coefficients
 
     @property
     def change(self) -> Float[Any, " candidate"]:
@@ -99,11 +112,16 @@ class Selection(NamedTuple):
 
     @property
     def tempered(self) -> RegressionProblem:
-        """What the sampler gets."""
+        """What the sampler gets. The damping must not narrow the selected columns' intervals."""
         problem, variance, explained = self.problem, self.variance, self.best.explained
         # Data cleaner than the noise floor must not make the sampler trust them more than that.
         left = self.fitted.loop.xp.maximum(problem.energy - explained, problem.count)
-        gram, moment = problem.gram / variance, problem.moment / variance
+        undone, sizes = self.damping * self.best.active, self.best.coefficients
+        gram = (problem.gram - self.fitted.loop.xp.diag(undone)) / variance
+        moment, explained = (
+            (problem.moment - undone * sizes) / variance,
+            explained - undone @ sizes**2,
+        )
         return RegressionProblem(gram, moment, explained / variance + left, problem.count)
 
 
@@ -136,7 +154,9 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any 
     gram, current, seen = grams.total, fitted.coefficients, fitted.gathered("seen")
     stay, centre = _inertia(priors, current, constraints)
     # Columns that nearly cancel leave only their errors, which must not pass for a gain.
-    damped = gram[1:, 1:] + priors.blur**2 * xp.diag(xp.diag(gram)[1:])
+    blur = xp.where((xp.abs(current) * priors.limiting > 1).any(), _KINKED, priors.blur)
+    damping = blur**2 * xp.diag(gram)[1:]
+    damped = gram[1:, 1:] + xp.diag(damping)
     moment = gram[0, 1:] + damped @ current
     energy = gram[0, 0] + (gram[0, 1:] + moment) @ current
 
@@ -165,5 +185,5 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any 
     sums = log_scale, gram, problem_at(variance)
     surprise = priors.precision @ best.coefficients**2 / 2
     return Selection(
-        fitted, starts, nuisance, innovations, *sums, constraints, variance, best, surprise
+        fitted, starts, nuisance, innovations, *sums, constraints, variance, best, surprise, damping
     )

@@ -95,11 +95,11 @@ def prepared(
     cached = functools.cache(lambda name: [segment.blocks(name) for segment in segments])
     places, costs = places_of(columns)
     unused = gauges(task) | [not task.in_scope(term) for term in task.terms]
+    wide = Belief(starts.mean, _WIDE**2 * starts.covariance)
+    limiting = step * np.array([_limit_rate(task, rough, column) for column in columns])
     setting = Setting(
         constraints=Constraints.of(columns, ~np.pad(unused, (0, len(columns) - len(unused)))),
-        priors=Priors.of(
-            Belief(starts.mean, _WIDE**2 * starts.covariance), columns, _PAUSE * task.sticking
-        ),
+        priors=Priors.of(wide, columns, _PAUSE * task.sticking, limiting),
         limits=limits,
         rough=rough,
         step=step,
@@ -141,6 +141,17 @@ def prepared(
         steady=np.False_,
         selection=None,  # pyright: ignore[reportArgumentType]
     )
+
+
+def _limit_rate(task: Task, rough: Guess, column: Candidate) -> float:
+    """At which a unit of it pulls a state of the first order back to its limit; else 0."""
+    if not (isinstance(column, Term) and column.meaning == elements.SATURATION):
+        return 0.0
+    names = {each.name for each in column.expression.free_symbols} & set(column.equations)
+    if not names or task.layout.orders[name := names.pop()] != 1:
+        return 0.0
+    row, index = task.layout.coordinates.index(name), task.layout.states.index(name)
+    return float(rough.state_size[index] * rough.frequency / rough.force_size[row])
 
 
 def _with_hidden(task: Task, rough: Guess, rest: Mapping[str, tuple[float, float]]) -> Guess:
