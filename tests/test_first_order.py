@@ -159,3 +159,34 @@ def test_an_overflow_of_a_tank_that_no_sensor_shows():
     assert (len(twin.terms), element["place"]) == (1, "a")
     sizes = {name: each["mean"] for name, each in element["values"].items()}
     assert sizes == pytest.approx({"slope": 0.05, "limit": 9}, rel=0.05)
+
+
+def test_a_hard_overflow_reaches_the_tank_below():
+    """The model names the two ends of the flow apart, and two of its numbers are off."""
+    equations = {"a": "a' = g*u - k1*sqrt(a)", "b": "b' = k2*sqrt(a) - k3*sqrt(b)"}
+    numbers = {"g": 0.05, "k1": 0.05, "k2": 0.05, "k3": 0.06}
+
+    def run(seed):
+        pump, a, b, levels = (
+            np.repeat(np.random.default_rng(seed).uniform(1.5, 5, 20), 50),
+            5,
+            4,
+            [],
+        )
+        for flow in np.repeat(pump, 40):
+            levels.append(b)
+            a, b = a + 0.005 * flow - 0.0045 * a**0.5, b + 0.005 * a**0.5 - 0.0066 * b**0.5
+            a, b = min(a, 9), b + 0.5 * max(a - 9, 0)
+        time = 4.0 * np.arange(1000)
+        return dt.Record(
+            time, {**noisy(time, {"b": np.array(levels[::40])}, 0.01).channels, "u": pump}
+        )
+
+    twin = dt.update(dt.Model.from_equations(equations, numbers, ["u"]), run(0))
+    assert twin.verdict == "changed"
+    assert {(e["kind"], e["place"]) for e in twin.elements} == {
+        ("saturation", p) for p in ("a", "link a–b")
+    }
+    forecast = twin.predict(later := run(1), draws=20)
+    assert not forecast.diverged
+    assert np.std(forecast.mean["b"] - later["b"]) < 0.1 * later["b"].std()
