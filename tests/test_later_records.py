@@ -169,6 +169,12 @@ def unbalance(time, rng=None):
     return AMPLITUDE * np.cos(2 * np.pi * HERTZ * time + PHASE)
 
 
+def test_a_load_that_nothing_drives_leaves_the_start_to_the_record(twin):
+    record, still = rig.clean(5, 1), WIND._replace(noise=np.zeros(1))
+    forecast = knowing(twin, colour=still).predict(record, draws=20)
+    assert np.std(forecast.mean["x"] - record["x"]) < 0.1 * record["x"].std()
+
+
 def test_a_coloured_load_gives_the_band_of_its_spectrum(twin):
     rates = np.linspace(0, 500, 50001)
     density = 2 * CORNER * GUSTS**2 / (CORNER**2 + rates**2) * np.abs(compliance(rates)) ** 2
