@@ -1,6 +1,7 @@
 """Gather the regression of a filter's innovations on their sensitivities."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -56,12 +57,10 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
         if more and fitted.data is not None:
             slopes = fitted.data.slopes(k, space.noise.input, allowed[-more:])
             extra = whitened_rows(fitted, k, slopes, fitted.data.held)
-        for block, path in fitted.pieces(blocks, paths):
-            belief, white = fitted.call(kernels.whiten, space, usable, belief, block, path)
-            groups = (at + xp.arange(0, len(block.time), PART)) * GROUPS // total - first
-            tables = [xp.asarray(white.rows), *([] if extra is None else [next(extra)])]
-            raw = _with_rows(raw, tables, groups)
-            at, log_scale = at + len(block.time), log_scale + xp.asarray(white.log_scale)
+        for white, others in _whitened(fitted, usable, belief, fitted.pieces(blocks, paths), extra):
+            groups = (at + xp.arange(0, len(white.rows), PART)) * GROUPS // total - first
+            raw = _with_rows(raw, [xp.asarray(white.rows), *others], groups)
+            at, log_scale = at + len(white.rows), log_scale + xp.asarray(white.log_scale)
             innovations.append(white.innovations)
         spread = xp.sqrt(xp.diag(prior.covariance)) + 1e-100  # a load that nothing drives is 0
         grams, taken = Grams.of(raw, order).eliminated(prior.mean - start.mean, spread)
@@ -86,6 +85,19 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
         grams = Grams.of(groups, np.arange(kept))._replace(total=whole)
     innovations = loop.joined(whites, lambda white: white, fitted.lengths)
     return Regression(grams, log_scale, starts, innovations)
+
+
+def _whitened(
+    fitted: Filter, usable: Any, belief: Belief, pieces: Iterator[Any], extra: Iterator[Any] | None
+) -> Iterator[tuple[kernels.Whitened, list[Any]]]:
+    """Each piece's rows and further columns. The next piece runs while the caller sums this one."""
+    waiting = []
+    for piece in pieces:
+        others = [] if extra is None else [next(extra)]
+        belief, white = fitted.call(kernels.whiten, fitted.space, usable, belief, *piece)
+        yield from waiting
+        waiting = [(white, others)]
+    yield from waiting
 
 
 def _with_rows(
