@@ -248,3 +248,15 @@ def test_the_highest_of_an_inputs_steps_is_no_clipping():
     time, channels = shaken(MASS, 50 * steps(rng, 40), ["x"], input_shape="held")
     task = task_of(MASS, recorded(time, channels, rng), None, None, {}, lambda stage: None)
     assert not Offers.of(task.observations, task.physics, task.declared).repairs
+
+
+@pytest.mark.parametrize("row", [0, 1, -1])
+def test_a_spike_at_an_end_of_the_record_is_left_out(row):
+    rng = np.random.default_rng(15)
+    time, channels = shaken(
+        MASS, 50 * np.sin(np.arange(COUNT) ** 2 / 2500), ["x"], input_shape="cubic"
+    )
+    channels["x"] = channels["x"] + 5 * channels["x"].std() * (time == time[row])
+    twin = dt.update(MASS, recorded(time, channels, rng))
+    assert twin.verdict == "unchanged"
+    assert fault(twin, "spikes", "x")["mean"] == 1

@@ -23,6 +23,7 @@ from .correction import RAW, Correction, Draws, Values
 Rows = Bool[np.ndarray, " sample"]
 
 _MEMORY = 8  # samples from which each is predicted
+_END = 2  # samples at each end, where mirroring would hide a spike
 _SPIKE = 8.0  # in deviations; normal noise never gives it
 _DOUBTFUL = 3.5  # once in 2,000; enough for an input, whose suspects stand until they are refuted
 _UNEXPECTED = 3.0  # deviations from the fitted model
@@ -154,7 +155,11 @@ def _surprises(samples: np.ndarray) -> np.ndarray:
     predictor = _predictor(centred)
     weights = np.convolve(predictor, predictor[::-1])
     wide = np.pad(centred, _MEMORY, "reflect", reflect_type="odd")
-    return np.convolve(wide, weights / weights[_MEMORY], "valid")
+    surprises = np.convolve(wide, weights / weights[_MEMORY], "valid")
+    # At the ends there is one side only, whose errors are larger by this root.
+    for rows, taps in ((slice(_END), predictor[::-1]), (slice(-_END, None), predictor)):
+        surprises[rows] = np.convolve(centred, taps, "valid")[rows] / np.sqrt(weights[_MEMORY])
+    return surprises
 
 
 def _spikes(samples: np.ndarray, size: float, least: float) -> Rows:
@@ -167,7 +172,6 @@ def _spikes(samples: np.ndarray, size: float, least: float) -> Rows:
         new = ~rows & (surprise > np.maximum(least * usual, _LEAST_SPIKE * size))
         new &= apart > surprise / 2
         new &= surprise * new == ndimage.maximum_filter(surprise * new, 2 * _MEMORY + 1)
-        new[:2] = new[-2:] = False
         if (rows | new).mean() > _MOST_SPIKES:  # doubtful ones must not crowd out the plain ones
             new &= rows.any() & (surprise > _SPIKE * usual)
         if not new.any():

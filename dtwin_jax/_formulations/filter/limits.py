@@ -11,8 +11,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._candidates import Term, Unknown, elements
+from ..._candidates.gains import GAIN
+from ..._measurement.calibration import InputGain
 from ..task import Task
-from .fit import Fit
+from .fit import Fit, begun
 
 _MOST = 2  # states that are tried; a bound on time
 _PLACES = 12  # in the limit's range; the rounds find it from a twelfth away
@@ -41,12 +43,18 @@ def _hidden(task: Task) -> list[str]:
     return [n for n in task.unseen if task.layout.orders[n] == 1 and n not in task.added]
 
 
-def placed(fit: Fit, new: Sequence[Term]) -> Task | None:
-    """The task with the start that runs free best; None if no `new` term has such a state."""
-    task, fitted = fit.task, fit.state.fitted
+def placed(old: Fit, task: Task, new: Sequence[Term]) -> Fit | None:
+    """From the start that runs free best; None if no `new` term has such a state.
+
+    The channels define the scale: their gains would trade with the limit's place and every rate.
+    """
     names = set(map(str, new[0].expression.free_symbols)) if new else set()
     if not task.layout.inputs or names.isdisjoint(_hidden(task)):
         return None
+    task = dataclasses.replace(task, flaws=[each for each in task.flaws if each.kind != GAIN])
+    first = old._replace(state=old.first).chain
+    chain = first.having([each for each in first.corrections if not isinstance(each, InputGain)])
+    fitted = begun(task, old.offers, chain, old.feedback).state.fitted
     (unknown,), size = new[0].unknowns, task.start[new[0]]
     index = task.unknowns.index(unknown)
     others = {term: value for term, value in task.start.items() if term not in new}
@@ -61,4 +69,5 @@ def placed(fit: Fit, new: Sequence[Term]) -> Task | None:
     for beside, term, factor in itertools.product((others, {}) if others else ({},), new, _STEEPER):
         options += [({**beside, term: factor * size}, place) for place in places]
     start, place = min(options, key=lambda option: error(*option))
-    return dataclasses.replace(task, start=start, inner={**task.inner, unknown.name: place})
+    task = dataclasses.replace(task, start=start, inner={**task.inner, unknown.name: place})
+    return begun(task, old.offers, chain, old.feedback)

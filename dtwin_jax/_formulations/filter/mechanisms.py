@@ -105,9 +105,7 @@ def _tried(fit: Fit, task: Task, best: Fit) -> Fit | None:
     """None for a rival that lets its element go, or falls hopelessly behind."""
     new = task.terms[len(fit.task.terms) :]
     task.progress(f"trying {new[0].meaning if new else 'friction that sticks'}".replace("_", " "))
-    rival = _with_its_flaws(fit, task)
-    if better := placed(rival, new):
-        rival = _with_its_flaws(fit, better)
+    rival = placed(fit, task, new) or _with_its_flaws(fit, task)
     if task.sticking and not new:
         rival = rival._replace(state=rival.state._replace(count=rival.state.count - _ALONE))
 

@@ -68,7 +68,9 @@ class Selection(NamedTuple):
     variance: Float[Any, ""]  # by which the likelihood is tempered
     best: Subset
     surprise: Float[Any, ""]  # minus the log prior of the sizes of `best`
-    damping: Float[Any, " candidate"]  # in `problem`, of moves away from the filter's coefficients
+    # Of moves away from the filter's coefficients, in `problem`. A limit's own is not counted: its
+    # column holds only near its size, so it must stay damped for the sampler too.
+    damping: Float[Any, " candidate"]
 
     @property
     def change(self) -> Float[Any, " candidate"]:
@@ -184,6 +186,5 @@ def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any 
     innovations = xp.where(seen, innovations, xp.nan)
     sums = log_scale, gram, problem_at(variance)
     surprise = priors.precision @ best.coefficients**2 / 2
-    return Selection(
-        fitted, starts, nuisance, innovations, *sums, constraints, variance, best, surprise, damping
-    )
+    choice = constraints, variance, best, surprise, damping * (priors.limiting == 0)
+    return Selection(fitted, starts, nuisance, innovations, *sums, *choice)
