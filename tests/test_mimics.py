@@ -8,6 +8,7 @@ import dtwin_jax as dt
 from dtwin_jax._formulations.task import task_of
 from dtwin_jax._measurement.offers import Offers
 from experiments import field
+from experiments.zoo.systems import draw
 
 COUNT = 1000
 MASS = dt.Model.from_equations({"x": "x'' + 2*x' + 1000*x = u"}, inputs=["u"])
@@ -260,3 +261,12 @@ def test_a_spike_at_an_end_of_the_record_is_left_out(row):
     twin = dt.update(MASS, recorded(time, channels, rng))
     assert twin.verdict == "unchanged"
     assert fault(twin, "spikes", "x")["mean"] == 1
+
+
+def test_blows_behind_a_filter_are_no_feedback_and_no_weaker_actuator():
+    system = draw("1-mass-ageing", 85)
+    assert {"knocks", "low-pass filter in u"} <= {*system.conditions}
+    plant = system.plant
+    nominal = dt.Model.from_equations(plant.equations, plant.parameters, list(plant.inputs))
+    twin = dt.update(nominal, dt.Record(system.time, system.channels))
+    assert twin.verdict == "unchanged"

@@ -28,6 +28,7 @@ _LONGEST = 256  # dead time that is sought in a free run, in samples; a bound on
 # Two noisy channels that are predicted from this many samples of one sine share 1/16 of their news.
 _LAGS, _SHARED = 32, 0.15
 _MOST_REGRESSORS = 256  # a bound on time
+_BUSY = 0.8  # a fifth of the time it is a fifth of its deviation from its median, or more
 _LEAK = 0.5  # of the machine's own response, in the opposite direction
 
 
@@ -223,7 +224,9 @@ def under_feedback(offers: Offers, chain: Chain, fitted: Filter) -> bool:
         shared > max(_SHARED, _CLEAR / np.sqrt(len(news)))
     )
     complete = stretch.seen.mean(axis=0) > 0.9
-    return bool((leaks & complete[:, None] & (spreads[None, sensors:] > 1e-3)).any())
+    # A controller is always at work. Blows that are recorded late only seem to answer the sensors.
+    busy = np.quantile(np.abs(table - np.median(table, axis=0)), _BUSY, axis=0) > 1 - _BUSY
+    return bool((leaks & complete[:, None] & (busy & (spreads > 1e-3))[None, sensors:]).any())
 
 
 def _responses(fitted: Filter) -> tuple[np.ndarray, np.ndarray]:
