@@ -61,8 +61,9 @@ class Suspects(Correction):
             return stretch.written("seen", channel.index, seen)
         repaired, variance = _interpolated(samples, rows)
         if self.reason == "clipping":
-            way = np.where(samples[rows] >= self.limits.get("upper", np.inf), 1.0, -1.0)
-            excess, variance[rows] = _above_zero(way * (repaired - samples)[rows], variance[rows])
+            # The variance stays: errors within a run of them add up, which the filter ignores.
+            way = np.sign(samples[rows] - np.median(samples))
+            excess = _above_zero(way * (repaired - samples)[rows], variance[rows])
             repaired[rows] = samples[rows] + way * excess
         stretch = stretch.written("inputs", channel.index, repaired)
         return stretch.written("gap", channel.index, stretch.gap[:, channel.index] + variance)
@@ -141,12 +142,12 @@ def _interpolated(samples: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarr
     return result + mean, variance
 
 
-def _above_zero(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance of a normal variable that is known to be positive."""
+def _above_zero(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The mean of a normal variable that is known to be positive."""
     spread = np.sqrt(variance) + 1e-300
     edge = (-mean / spread).clip(-30, 30)
     hazard = np.sqrt(2 / np.pi) / special.erfcx(edge / np.sqrt(2))
-    return np.maximum(mean + spread * hazard, 0.0), variance * (1 + hazard * (edge - hazard))
+    return np.maximum(mean + spread * hazard, 0.0)
 
 
 def _surprises(samples: np.ndarray) -> np.ndarray:
