@@ -152,8 +152,9 @@ def test_a_tone_at_the_resonance_is_no_loss_of_damping():
     assert tone["frequency"] == pytest.approx(31.5 / (2 * np.pi), rel=0.005)
 
 
-def test_a_reversal_behind_a_drift_is_no_change_of_the_actuator():
-    test, flaws = field.drawn(field.THREE, 12, "")
+@pytest.mark.parametrize("seed", [12, pytest.param(18, id="and a dead time")])
+def test_a_reversal_behind_a_drift_is_no_change_of_the_actuator(seed):
+    test, flaws = field.drawn(field.THREE, seed, "")
     assert {"reversed", "drift"} <= {*flaws}
     twin = dt.update(test.nominal, test.record)
     assert twin.verdict == "unchanged"

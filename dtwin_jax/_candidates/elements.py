@@ -137,7 +137,9 @@ def without_loops(model: Model, terms: Sequence[Term], added: Collection[str]) -
 def frozen(term: Term, values: dict[str, float]) -> Term:
     """With numbers in the place of its unknowns. From there it may change either way."""
     numbers = {symbol(each.name): sympy.Float(values[each.name]) for each in term.unknowns}
-    return dataclasses.replace(term, expression=term.expression.xreplace(numbers), unknowns=(), sign=0)
+    return dataclasses.replace(
+        term, expression=term.expression.xreplace(numbers), unknowns=(), sign=0
+    )
 
 
 def names_in(model: Model, unknowns: Sequence[Unknown]) -> set[str]:

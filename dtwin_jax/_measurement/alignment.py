@@ -117,11 +117,9 @@ def matched_to_run(offers: Offers, chain: Chain, fitted: Filter) -> Chain | None
     sensors = [each for each in offers.channels.sensors if each.regular]
     corrections, lags = list(chain.corrections), {}
     for each in sensors:
-        samples, own = stretch.read(each), run[:, each.index]
-        if np.corrcoef(samples, own)[0, 1] < _OPPOSED and offers.declared.sought(each.name, "gain"):
-            corrections.append(Gain(each, -2.0))
-        else:
-            lags[each] = _lag_behind(samples, own)
+        may_turn = offers.declared.sought(each.name, "gain")
+        lags[each], turned = _lag_behind(stretch.read(each), run[:, each.index], may_turn)
+        corrections += [Gain(each, -2.0)] * turned
     if len(lags) > 1 and len(offers.channels.inputs) == 1 and (shared := min(lags.values())) > 0:
         lags = {each: lag - shared for each, lag in lags.items()}
         lags[offers.channels.inputs[0]] = -shared
@@ -130,16 +128,30 @@ def matched_to_run(offers: Offers, chain: Chain, fitted: Filter) -> Chain | None
     return None if corrections == list(chain.corrections) else chain.having(corrections)
 
 
-def _lag_behind(samples: Float[np.ndarray, " sample"], run: Float[np.ndarray, " sample"]) -> int:
-    """With any gain and offset. The ends are left out, and the run's doubtful start with them."""
+def _lag_behind(
+    samples: Float[np.ndarray, " sample"], run: Float[np.ndarray, " sample"], may_turn: bool
+) -> tuple[int, bool]:
+    """And whether it is reversed; with any gain, offset and steady drift.
+
+    The ends are left out, and the run's doubtful start with them.
+    """
     most = min(len(run) // 8, _LONGEST)
-    middle = run[most:-most] - run[most:-most].mean()
+    along = np.linspace(-1, 1, len(run) - 2 * most)
+
+    def shape(values: np.ndarray) -> np.ndarray:
+        values = values - values.mean() - along * (along @ values) / (along @ along)
+        return values / np.linalg.norm(values)
+
+    middle = shape(run[most:-most])
     windows = np.lib.stride_tricks.sliding_window_view(samples, len(middle))
-    matches = np.array([np.corrcoef(window, middle)[0, 1] for window in windows])
-    left, lags = 1 - np.nan_to_num(matches).clip(0) ** 2, np.arange(-most, most + 1)
+    matches = np.nan_to_num([shape(window) @ middle for window in windows])
+    counts = (matches > 0) | may_turn & (matches < _OPPOSED)
+    left, lags = 1 - counts * matches**2, np.arange(-most, most + 1)
     dips = (left == ndimage.minimum_filter1d(left, 3)) & (_NEARLY * left <= left.min())
     best = int(np.argmin(np.where(dips, np.abs(lags), np.inf)))
-    return int(lags[best]) * bool(_BETTER * left[best] < left[most] and abs(lags[best]) > 1)
+    if not _BETTER * left[best] < 1 - max(matches[most], 0.0) ** 2:
+        return 0, False
+    return int(lags[best]) * bool(abs(lags[best]) > 1), bool(matches[best] < 0)
 
 
 def _shifted(corrections: tuple[Correction, ...], channel: Channel, lag: float) -> list[Correction]:
