@@ -129,7 +129,7 @@ def _step_moments(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """
     live, powers = samples.any(axis=0), np.arange(POWERS)
     spline = polynomials(np.arange(len(samples), dtype=float), samples[:, live], "smooth")
-    mean, ramp = np.zeros((2, *samples.shape))
+    mean, ramp = np.zeros_like(samples), np.zeros_like(samples)
     mean[:, live] = 1 / (powers + 1) @ spline
     ramp[:, live] = np.sqrt(3) * powers / ((powers + 1) * (powers + 2)) @ spline
     return samples, mean, ramp
