@@ -18,6 +18,7 @@ from .exploration import explored
 from .fit import Fit, afresh, begun, lead_of, rebuilt
 from .mechanisms import with_elements
 from .stories import (
+    SHORT,
     changes,
     free_run_error,
     is_patchwork,
@@ -49,7 +50,8 @@ def with_mechanisms(fit: Fit, task: Task) -> Fit:
     task.progress("trying the model's own numbers alone")
     plain = explored(afresh(fit, dataclasses.replace(fit.task, scope="numbers")), TRIAL)
     # Terms bend the filter's path, and so hide where it meets a limit.
-    if (named := with_elements(plain)).task.inner:
+    bent = task.unseen or is_patchwork(best) or changes(best).sum() > SHORT
+    if bent and (named := with_elements(plain)).task.inner:
         best = _likelier(named, best)
     if is_short(best) or best.hidden:
         return best

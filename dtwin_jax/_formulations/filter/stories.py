@@ -11,6 +11,7 @@ from .adequacy import patchwork
 from .fit import Fit, lead_of
 
 STRONG = 0.04  # log-likelihood per sample: errors 4% smaller
+SHORT = 3  # changes, at the most
 ODDS = 3.0  # in log-likelihood: 20 to 1, for the explanation that is likelier beforehand
 
 
@@ -46,7 +47,7 @@ def free_run_error(fit: Fit) -> float:
 
 def is_short(fit: Fit) -> bool:
     """Whether it has settled on a short story."""
-    return bool(fit.state.settled and unusual(fit).sum() <= 1 and changes(fit).sum() <= 3)
+    return bool(fit.state.settled and unusual(fit).sum() <= 1 and changes(fit).sum() <= SHORT)
 
 
 def is_white(fit: Fit) -> bool:
