@@ -307,7 +307,7 @@ def _sensitivities(columns: Columns, model: _Step, path: Linearisation) -> tuple
     # The unmeasured force is known only through the sensors, so a gain shrinks it in proportion.
     # Else a gain and an input's term that cancel would pass for a way to retune the filter.
     carried = jnp.concatenate([path.transition, path.disturbance], axis=1)[:, : len(joint)]
-    total = len(path.innovation) + plain.gains @ model.space.coefficients[terms:]
+    total = len(path.innovation) + plain.gains @ model.space.coefficients[plain.loads.shape[1] :]
     rescaled = -jnp.outer(
         carried @ path.correction, jnp.divide(plain.gains, jnp.maximum(total, 0.1))
     )
@@ -315,6 +315,9 @@ def _sensitivities(columns: Columns, model: _Step, path: Linearisation) -> tuple
         jnp.concatenate([by_term, by_flaw, by_unknown, path.observation_shrink], axis=1),
         jnp.hstack([columns.of_terms(moved[0]), rescaled, moved[1], path.transition_shrink]),
     )
+
+
+Gains = tuple[Float[Any, "sample sensor joint"], Float[Any, "sample sensor"]]  # as in `Updates`
 
 
 class Whitened(NamedTuple):
@@ -326,6 +329,7 @@ class Whitened(NamedTuple):
     rows: Float[Any, "sample sensor column"]
     innovations: Float[Any, "sample sensor"]
     log_scale: Float[Any, ""]  # the misfit, less half the innovations' sum of squares
+    gains: Gains
 
 
 @kernel
@@ -335,27 +339,31 @@ def whiten(
     belief: Belief,
     block: Block,
     path: Linearisation,
+    chosen: Int[Array, " chosen"] | None = None,
 ) -> tuple[Belief, Whitened]:
-    """The regression of a block. The belief's mean has one column per column of `Whitened`."""
+    """The regression of a block. The belief's mean has one column per column of `Whitened`.
+
+    Given `chosen`, only the terms in those places have a column.
+    """
     size = space.system.size
 
-    def run() -> tuple[Belief, tuple[Array, Array]]:
+    def run() -> tuple[Belief, tuple[Updates, Array]]:
         tangents = Tangents.of(space.system, space.coefficients)
-        columns = Columns.of(space.system, usable, tangents.system.shifts)
+        columns = Columns.of(space.system, usable, tangents.system.shifts, chosen)
 
-        def step(belief: Belief, sample: tuple[Any, ...]) -> tuple[Belief, tuple[Array, Array]]:
+        def step(belief: Belief, sample: tuple[Any, ...]) -> tuple[Belief, tuple[Updates, Array]]:
             row, path = sample
             by_sensor, by_state = _sensitivities(columns, _Step(space, tangents, row), path)
             targets = jnp.pad(jnp.column_stack([path.innovation, by_sensor]), ((0, 0), (0, size)))
             drive = -jnp.pad(by_state, ((0, 0), (1, size)))
             belief, updates, misfit = _frozen_step(space.noise, belief, row, path, targets, drive)
-            return belief, (updates.white, misfit)
+            return belief, (updates, misfit)
 
         return jax.lax.scan(step, belief, (block, path))
 
-    belief, (white, misfits) = fused(run)()
+    belief, ((white, gain, scale), misfits) = fused(run)()
     log_scale = misfits.sum() - (white[..., 0] ** 2).sum() / 2
-    return belief, Whitened(white, white[..., 0], log_scale)
+    return belief, Whitened(white, white[..., 0], log_scale, (gain, scale))
 
 
 def library_order(system: System, columns: int) -> Int[Any, " column"]:
@@ -368,18 +376,24 @@ def library_order(system: System, columns: int) -> Int[Any, " column"]:
 @kernel
 @fused
 def whiten_given(
-    noise: Noise,
-    belief: Belief,
-    block: Block,
+    mean: Float[Array, "state column"],
     path: Linearisation,
+    gains: Gains,
     by_sensor: Float[Array, "sample sensor column"],
     by_state: Float[Array, "sample state column"],
-) -> tuple[Belief, Float[Array, "sample sensor column"]]:
+) -> tuple[Float[Array, "state column"], Float[Array, "sample sensor column"]]:
     """Rows for columns whose effects on the sensors and on the next state are known."""
+    felt = path.correction.shape[1] - len(mean)
 
-    def step(belief: Belief, sample: tuple[Any, ...]) -> tuple[Belief, Array]:
-        belief, updates, _ = _frozen_step(noise, belief, *sample)
-        return belief, updates.white
+    def one(mean: Array, sensor: tuple[Array, ...]) -> tuple[Array, Array]:
+        row, target, gain, scale = sensor
+        white = jnp.where(scale > 0, target - (row[:, None] * mean).sum(axis=0), 0.0) * scale
+        return mean + jnp.outer(gain, white), white
 
-    unshifted = path._replace(correction=jnp.zeros_like(path.correction))
-    return jax.lax.scan(step, belief, (block, unshifted, by_sensor, -by_state))
+    def step(mean: Array, sample: tuple[Any, ...]) -> tuple[Array, Array]:
+        path, gains, targets, moved = sample
+        sensors = path.observation, targets, *gains
+        mean, white = jax.lax.scan(one, jnp.pad(mean, ((0, felt), (0, 0))), sensors)
+        return jnp.hstack([path.transition, path.disturbance[:, :felt]]) @ mean - moved, white
+
+    return jax.lax.scan(step, mean, (path, gains, by_sensor, by_state))

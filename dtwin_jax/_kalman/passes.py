@@ -13,11 +13,13 @@ from jaxtyping import Float
 from .._compute import Kernel
 from .._loops import EAGER, Loop
 from . import kernels
+from .abreast import LANES, tracked_abreast
 from .arrays import Belief, Block, Corrected, Linearisation, Noise, StateSpace
 
 PART = 64  # samples that go into a group together
 _CACHED = 400_000  # numbers
 _SMALL = 12  # states
+_FEW = 6  # states; with more, one block alone keeps the vector units busy
 _FREE_BLOCKS = 4
 
 
@@ -33,6 +35,9 @@ class Filter:
     loop: Loop = field(default=EAGER, metadata={"static": True})
     # Where the blocks come from, if they depend on coefficients that follow those of the space.
     data: Corrected | None = field(default=None, metadata={"static": True})
+    column_step: Float[Any, ""] = np.float64(0.0)  # the longest for sensitivities, if it is longer
+    # Whether blocks may run side by side. It ends once that has failed.
+    forgetful: bool = field(default=True, metadata={"static": True})
     paths: Any = None
     final: Any = None  # the belief at the last sample
     misfit: Any = None  # minus the log-likelihood; infinite if the filter diverged
@@ -63,20 +68,28 @@ class Filter:
     def tracked(self, **changes: Any) -> "Filter":
         """With these changes, and the path that they give."""
         new, loop, xp = self.replace(**changes), self.loop, self.loop.xp
-        space = new.space
+        space, forgetful = new.space, new.forgetful
 
         def segment(_: Belief, belief: Belief, blocks: list[Block]) -> tuple[Belief, Any]:
-            paths = []
-            for block in blocks:
-                belief, path = new.call(kernels.track, space, belief, block)
-                paths.append(path)
+            nonlocal forgetful
+            paths, long = [], len(blocks) >= LANES and space.system.size <= _FEW
+            while rest := blocks[len(paths) :][:LANES]:
+                if long and forgetful and 2 * len(rest) > LANES:
+                    if found := tracked_abreast(space, belief, rest):
+                        belief, paths = found[0], paths + found[1]
+                    forgetful = found is not None
+                else:
+                    belief, path = new.call(kernels.track, space, belief, rest[0])
+                    paths.append(path)
             return belief, paths
 
         first = Belief(*(part[0] for part in new.starts))
         final, paths = loop.scan(segment, first, new.starts, new.blocks)
         total = loop.joined(paths, lambda path: path.misfit, new.lengths).sum()
         misfit = xp.where(xp.isfinite(total), total, xp.inf)
-        return dataclasses.replace(new, paths=paths, final=final, misfit=misfit)
+        return dataclasses.replace(
+            new, forgetful=forgetful, paths=paths, final=final, misfit=misfit
+        )
 
     def pieces(self, blocks: Any, paths: Any) -> Iterator[tuple[Block, Linearisation]]:
         """A segment's blocks, cut so that the rows of a regression stay in a processor's cache."""
@@ -125,6 +138,7 @@ class Filter:
         return self.tracked(
             noise=Noise(*map(np.zeros_like, noise))._replace(input=noise.input),
             starts=Belief(mean, 0 * covariance),
+            forgetful=False,
             blocks=[
                 [b._replace(seen=np.zeros(b.seen.shape, bool)) for b in s] for s in self.blocks
             ],

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,9 +14,10 @@ from . import kernels
 from .arrays import Belief
 from .grams import Eliminated, Grams
 from .passes import PART, Filter
-from .signals import whitened_rows
+from .signals import DataRows
 
 GROUPS = 20  # stretches of the data whose scores are compared
+NARROW, _LARGE = 32, 256  # terms in the program for a few, and in a library that has one
 
 
 class Regression(NamedTuple):
@@ -45,21 +47,22 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
     kept = 1 + len(fitted.coefficients) + len(space.unknowns) + len(space.noise.input)
     place, more = 1 + len(space.coefficients), len(fitted.coefficients) - len(space.coefficients)
     reach = min(math.ceil(max(fitted.lengths) * GROUPS / total) + 1, GROUPS)  # of one segment
-    order = kernels.library_order(space.system, kept - more + size)
-    order = xp.concatenate([order[:place], len(order) + np.arange(more), order[place:]])
+    chosen, order, width = _layout(fitted, usable, kept - more + size)
+    order = xp.concatenate([order[:place], width + np.arange(more), order[place:]])
 
     def gathered(start: Belief, prior: Belief, blocks: Any, paths: Any, k: Any) -> _Segment:
         at = xp.asarray(np.cumsum([0, *fitted.lengths]))[k]
         first = xp.minimum(at * GROUPS // total, GROUPS - reach)
-        raw, log_scale, innovations = xp.zeros((reach, kept + size, kept + size)), 0.0, []
-        mean = np.hstack([np.zeros((size, kept - more)), -np.eye(size)])
+        raw, log_scale, innovations = xp.zeros((reach, width + more, width + more)), 0.0, []
+        mean = np.hstack([np.zeros((size, width - size)), -np.eye(size)])
         belief, extra = Belief(mean, start.covariance), None
         if more and fitted.data is not None:
             slopes = fitted.data.slopes(k, space.noise.input, allowed[-more:])
-            extra = whitened_rows(fitted, k, slopes, fitted.data.held)
-        for white, others in _whitened(fitted, usable, belief, fitted.pieces(blocks, paths), extra):
+            extra = DataRows(fitted, slopes, fitted.data.held)
+        pieces = fitted.pieces(blocks, paths)
+        for white, others in _whitened(fitted, (usable, chosen), belief, pieces, extra):
             groups = (at + xp.arange(0, len(white.rows), PART)) * GROUPS // total - first
-            raw = _with_rows(raw, [xp.asarray(white.rows), *others], groups)
+            raw = _with_rows(raw, [*map(xp.asarray, (white.rows, *others))], groups)
             at, log_scale = at + len(white.rows), log_scale + xp.asarray(white.log_scale)
             innovations.append(white.innovations)
         spread = xp.sqrt(xp.diag(prior.covariance)) + 1e-100  # a load that nothing drives is 0
@@ -87,14 +90,39 @@ def regression_of(fitted: Filter, allowed: Bool[Any, " column"], priors: Belief)
     return Regression(grams, log_scale, starts, innovations)
 
 
+def is_large(fitted: Filter) -> bool:
+    """Whether a second program, for a few terms, saves more time than it takes to compile."""
+    return fitted.loop.xp is np and fitted.space.system.loads.shape[1] >= _LARGE
+
+
+def _layout(fitted: Filter, usable: Any, width: int) -> tuple[Any, Int[Any, " width"], int]:
+    """The terms that `whiten` is to take, where it puts each of all columns, and its own width."""
+    system = fitted.space.system
+    order, terms = kernels.library_order(system, width), len(usable)
+    if not is_large(fitted) or usable.sum() >= NARROW:
+        return None, order, width
+    chosen = np.argsort(~usable[np.asarray(system.terms.order)], stable=True)[:NARROW]
+    places = np.full(terms, NARROW)  # that of the last, which is not usable and so is empty
+    places[chosen] = 1 + np.arange(NARROW)
+    width -= terms - NARROW
+    return chosen, np.concatenate([[0], places, np.arange(1 + NARROW, width)])[order], width
+
+
 def _whitened(
-    fitted: Filter, usable: Any, belief: Belief, pieces: Iterator[Any], extra: Iterator[Any] | None
+    fitted: Filter,
+    terms: tuple[Any, Any],
+    belief: Belief,
+    pieces: Iterator[Any],
+    extra: DataRows | None,
 ) -> Iterator[tuple[kernels.Whitened, list[Any]]]:
     """Each piece's rows and further columns. The next piece runs while the caller sums this one."""
-    waiting = []
-    for piece in pieces:
-        others = [] if extra is None else [next(extra)]
-        belief, white = fitted.call(kernels.whiten, fitted.space, usable, belief, *piece)
+    (usable, chosen), xp, waiting = terms, fitted.loop.xp, []
+    longest = xp.maximum(fitted.space.longest_step, fitted.column_step)
+    space = fitted.space._replace(longest_step=longest)
+    space = jax.device_put(space) if xp is np else space
+    for block, path in pieces:
+        belief, white = fitted.call(kernels.whiten, space, usable, belief, block, path, chosen)
+        others = extra.next(path, white.gains) if extra else []
         yield from waiting
         waiting = [(white, others)]
     yield from waiting
@@ -116,7 +144,8 @@ def _with_rows(
     # NumPy sees that the product is symmetric, and one group's rows stay in the processor's cache.
     for group in np.unique(groups[groups < len(grams)]):
         first, stop = PART * np.searchsorted(groups, [group, group + 1])
-        rows = np.concatenate([table[first:stop] for table in tables], 2).reshape(-1, width)
+        rows = np.concatenate([table[first:stop] for table in tables], 2)
+        rows = rows.reshape(-1, rows.shape[2])[:, :width]  # the last table is filled up with zeros
         live = np.flatnonzero(rows.any(axis=0))  # a column that is not offered is empty
         if 2 * len(live) > width:
             grams[group] += rows.T @ rows

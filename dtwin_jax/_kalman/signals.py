@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -14,54 +15,56 @@ from .passes import Filter
 _WIDTH = 32  # columns that go through the kernel together, so that one program serves all
 
 
-def whitened_rows(
-    fitted: Filter, segment: int, slopes: Slopes, held: bool
-) -> Iterator[Float[np.ndarray, "sample sensor column"]]:
-    """For each of the filter's pieces, by how much each column lowers the whitened innovations."""
-    count, size = slopes.values.shape[2], fitted.space.system.size
-    count += 0 if slopes.probes is None else slopes.probes.loads.shape[1]
-    beliefs = [Belief(np.zeros((size, _WIDTH)), fitted.starts.covariance[segment])]
-    beliefs *= math.ceil(count / _WIDTH)
-    mean_inputs = slopes.inputs if held else _step_means(slopes.inputs)
-    forces = None if slopes.force is None else _step_moments(slopes.force)
-    first = 0
-    for block, path in fitted.pieces(fitted.blocks[segment], fitted.paths[segment]):
-        rows = slice(first, first + len(block.time))
-        effects = [
-            _effects(
-                path,
-                slopes.values[rows],
-                (slopes.inputs[rows], mean_inputs[rows]),
-                None if forces is None else tuple(part[rows] for part in forces),
-            )
-        ]
+class DataRows:
+    """By how much each column lowers the whitened innovations, for one piece after another."""
+
+    def __init__(self, fitted: Filter, slopes: Slopes, held: bool) -> None:
+        self.fitted, self.slopes, self.done = fitted, slopes, 0
+        self.count = slopes.values.shape[2]
+        self.count += 0 if slopes.probes is None else slopes.probes.loads.shape[1]
+        self.means = [np.zeros((fitted.space.system.size, _WIDTH))] * math.ceil(self.count / _WIDTH)
+        self.mean_inputs = slopes.inputs if held else _step_means(slopes.inputs)
+        self.forces = None if slopes.force is None else _step_moments(slopes.force)
+
+    def next(self, path: Linearisation, gains: kernels.Gains) -> list[Any]:
+        """In batches of columns, which may still be running."""
+        slopes, length, whites = self.slopes, len(path.misfit), []
+        rows, self.done = slice(self.done, self.done + length), self.done + length
+        inputs = slopes.inputs[rows], self.mean_inputs[rows]
+        forces = self.forces and tuple(part[rows] for part in self.forces)
+        effects = [_effects(path, slopes.values[rows], inputs, forces)]
         if slopes.probes is not None:
             effects.append(_of_probes(path, slopes.probes, rows, slopes.inputs.shape[1]))
-        tables = [_batches(each, len(block.time)) for each in zip(*effects, strict=True)]
-        whites = []
+        tables = [_batches(each, length) for each in zip(*effects, strict=True)]
         for k, own in enumerate(zip(*tables, strict=True)):
-            given = fitted.space.noise, beliefs[k], block, path, *own
-            beliefs[k], white = fitted.call(kernels.whiten_given, *given)
+            self.means[k], white = self.fitted.call(
+                kernels.whiten_given, self.means[k], path, gains, *own
+            )
             whites.append(white)
-        first += len(block.time)
-        yield np.concatenate(whites, axis=2)[..., :count]
+        return whites
+
+
+def whitened_rows(
+    fitted: Filter, segment: int, slopes: Slopes, held: bool
+) -> Float[np.ndarray, "sample sensor column"]:
+    """Without the cost of the terms' columns."""
+    data = DataRows(fitted, slopes, held)
+    blocks = [data.next(path, own[1:]) for path, own in _updates(fitted, segment)]
+    whole = np.concatenate([np.concatenate(batches, axis=2) for batches in blocks])
+    return whole[: fitted.lengths[segment], :, : data.count]
 
 
 def whitened_errors(fitted: Filter, segment: int) -> Float[np.ndarray, "sample sensor"]:
-    """The innovations themselves, without the cost of the terms' columns."""
-    size, errors = fitted.space.system.size, []
-    belief = Belief(np.zeros((size, _WIDTH)), fitted.starts.covariance[segment])
-    for block, path in fitted.pieces(fitted.blocks[segment], fitted.paths[segment]):
-        # The innovations hold the filter's own corrections, which the kernel would make again.
-        joint = np.concatenate([path.transition, path.disturbance], axis=2)
-        carried = joint[..., : path.correction.shape[1]] @ np.asarray(path.correction)[..., None]
-        columns = (np.asarray(path.innovation)[..., None], carried)
-        padded = (_batches([each], len(each))[0] for each in columns)
-        belief, white = fitted.call(
-            kernels.whiten_given, fitted.space.noise, belief, block, path, *padded
-        )
-        errors.append(np.asarray(white)[..., 0])
-    return np.concatenate(errors)[: fitted.lengths[segment]]
+    errors = np.concatenate([own.white for _, own in _updates(fitted, segment)])
+    return errors[: fitted.lengths[segment], :, 0]
+
+
+def _updates(fitted: Filter, segment: int) -> Iterator[tuple[Linearisation, kernels.Updates]]:
+    noise = fitted.space.noise
+    belief = Belief(np.zeros((fitted.space.system.size, 1)), fitted.starts.covariance[segment])
+    for block, path in zip(fitted.blocks[segment], fitted.paths[segment], strict=True):
+        belief, _, updates = fitted.call(kernels.advance, noise, noise.input, belief, block, path)
+        yield path, updates
 
 
 def _batches(

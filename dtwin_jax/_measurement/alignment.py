@@ -56,7 +56,7 @@ def realignments(offers: Offers, chain: Chain, fitted: Filter) -> Iterator[Chain
         table = values if channel.role == "values" else inputs
         table[:, channel.index, column] = stretch.read(channel).mean() - stretch.read(channel)
     slopes = Slopes(values, inputs, None)
-    parts = np.concatenate(list(whitened_rows(fitted, stretch.number, slopes, chain.held)))[:count]
+    parts = whitened_rows(fitted, stretch.number, slopes, chain.held)
     errors = whitened_errors(fitted, stretch.number)
     lone = len(channels.sensors) == 1
     matches = [
@@ -201,7 +201,7 @@ def unfelt(repair: Correction, chain: Chain, fitted: Filter) -> bool:
     for old, new in zip(chain.corrected, mended, strict=True):
         if (change := (new.inputs - old.inputs)[..., None]).any():
             slopes = Slopes(np.zeros((*old.values.shape, 1)), change, None)
-            rows = np.concatenate(list(whitened_rows(fitted, old.number, slopes, chain.held)))
+            rows = whitened_rows(fitted, old.number, slopes, chain.held)
             own = whitened_errors(fitted, old.number)
             match += (rows[: len(own), :, 0] * own).sum()
             size += (rows[: len(own)] ** 2).sum()

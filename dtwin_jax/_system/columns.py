@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._terms import Basis
 from .shifts import Shifts
@@ -22,11 +22,18 @@ class Columns(eqx.Module):
     weights: Float[Any, "variable argument"]
     loads: Float[Any, "equation term"]
     owners: Float[Any, "change term"]
+    chosen: Int[Array, " term"] | None  # their places among all terms; None for all
     shifts: Shifts | None
     table: Float[Array, "1+sensed equation*change"] | None  # of shifts that are linear
 
     @classmethod
-    def of(cls, plain: System, usable: Bool[Array, " term"], shifts: Shifts | None) -> "Columns":
+    def of(
+        cls,
+        plain: System,
+        usable: Bool[Array, " all"],
+        shifts: Shifts | None,
+        chosen: Int[Array, " term"] | None = None,
+    ) -> "Columns":
         """`shifts` are those of the weighted system."""
         terms, table = plain.terms.only(usable), None
         variables, equations = terms.weights.shape[1], len(plain.orders)
@@ -39,12 +46,14 @@ class Columns(eqx.Module):
 
             rises, first = jax.jacfwd(twice, has_aux=True)(jnp.zeros(variables + equations))
             table = jnp.vstack([first, rises.T])
-        loads = (plain.loads * usable[None])[:, terms.order]
-        return cls(terms, terms.weights.T, loads, owners[:, terms.order], shifts, table)
+        order = terms.order if chosen is None else terms.order[chosen]
+        loads, owners = ((each * usable[None])[:, order] for each in (plain.loads, owners))
+        return cls(terms, terms.weights.T, loads, owners, chosen, shifts, table)
 
     def forces(self, point: Array, highest: Array) -> Float[Array, "equation term+change"]:
         arguments = (point[None] @ self.weights)[0] + self.terms.offsets
         values = jnp.concatenate([jnp.zeros(0), *self.terms.applied(arguments)])
+        values = values if self.chosen is None else values[self.chosen]
         by_change: Any = jnp.zeros((len(highest), 0))
         if self.table is not None:
             sensed = jnp.concatenate([jnp.ones(1), point, highest])

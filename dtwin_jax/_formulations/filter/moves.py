@@ -13,10 +13,13 @@ from ..._kalman.passes import Filter
 from ..._loops import put
 from ..._measurement import Chain
 from ..screening import faults_of
-from .selection import Selection, select
+from .selection import Selection, select, shortlist
 from .setting import SCANNED, SHAPE_NAMES, SLACK, Setting, State
 
 _MOST_SUBSTEPS = 64
+_LOOSEST = 1e-4  # relative error
+# A column's error counts only in proportion to a move along it, and no resonance magnifies it.
+_COLUMN_SLACK = 100.0
 _SHAPE_MARGIN, _DECISIVE, LOST_TRACK = 3.0, 500.0, 20.0  # in log-likelihood
 
 
@@ -28,14 +31,14 @@ def term_faults(setting: Setting, fitted: Filter) -> Any:
     )
 
 
-def selection_at(setting: Setting, state: State, fitted: Filter) -> Selection:
+def selection_at(setting: Setting, state: State, fitted: Filter, among: Any = True) -> Selection:
     faults = term_faults(setting, fitted)
     faults = fitted.loop.xp.pad(faults, (0, len(state.offered) - len(faults)))
     in_use = fitted.coefficients != 0
     due = (state.count > 0) | in_use
     usable = state.offered & (faults == 0) & due & (state.near | ~setting.late | in_use)
     usable &= ~_unneeded_gains(setting, fitted)
-    selection = select(fitted, setting.constraints.only(usable), setting.priors, state.least)
+    selection = select(fitted, setting.constraints.only(usable), setting.priors, state.least, among)
     return _with_holders(setting, selection, state.least) if fitted.loop.xp is np else selection
 
 
@@ -93,10 +96,12 @@ def with_substeps(setting: Setting, state: State) -> State:
     fitted, loop, xp = state.fitted, state.fitted.loop, state.fitted.loop.xp
     blur = xp.min(xp.sqrt(fitted.innovation_variance) / setting.rough.sensor_size)
     resolved = 0.03 * blur / math.sqrt(sum(fitted.lengths))
-    tolerance = xp.clip(xp.maximum(resolved, xp.minimum(3e-3 * blur, 2e-6)), 1e-8, 1e-4)
+    tolerance = xp.maximum(xp.maximum(resolved, xp.minimum(3e-3 * blur, 2e-6)), 1e-8)
     rates = fitted.space.stepper.followed(fitted.rates, setting.step)
-    needed = xp.ceil(xp.abs(rates).max() * setting.step / (120 * tolerance) ** 0.25)
-    needed = xp.clip(needed, fitted.space.stepper.fewest, _MOST_SUBSTEPS)
+    tolerances = xp.minimum(tolerance * np.array([1.0, _COLUMN_SLACK]), _LOOSEST)
+    needed = xp.ceil(xp.abs(rates).max() * setting.step / (120 * tolerances) ** 0.25)
+    needed, coarse = xp.clip(needed, fitted.space.stepper.fewest, _MOST_SUBSTEPS)
+    fitted = fitted.replace(column_step=SLACK * setting.step / coarse)
     present = xp.round(SLACK * setting.step / fitted.space.longest_step)
     due, longest = (needed <= present / 2) | (needed > present), SLACK * setting.step / needed
     trial = loop.either(due, lambda: fitted.tracked(longest_step=longest), fitted)
@@ -149,12 +154,14 @@ def stepped(setting: Setting, state: State, slack: Any) -> tuple[Any, State]:
     return good, loop.either(good, lambda: moved, state)
 
 
-def _considered(setting: Setting, state: State, rival: Filter, margin: float) -> tuple[Any, State]:
+def _considered(
+    setting: Setting, state: State, rival: Filter, margin: float, among: Any = True
+) -> tuple[Any, State]:
     """By how much the best terms of `rival` explain the record better; switch past `margin`."""
     loop, held = rival.loop, state.selection
 
     def compared() -> tuple[Any, State]:
-        selection = selection_at(setting, state, rival)
+        selection = selection_at(setting, state, rival, among)
         variance = loop.xp.minimum(selection.variance, held.variance)
         lead = held.loss(variance) - selection.loss(variance)
         switched = state._replace(fitted=rival, selection=selection)
@@ -195,7 +202,8 @@ def with_shape(setting: Setting, first: State) -> State:
             rival = with_input_shape(setting, state.fitted, shape).tracked()
             # A flaw that is not in yet could only help the other shape to a draw.
             offered = state.offered & (~setting.late | (state.fitted.coefficients != 0))
-            lead, new = _considered(setting, state._replace(offered=offered), rival, _SHAPE_MARGIN)
+            plain, among = state._replace(offered=offered), shortlist(state.selection)
+            lead, new = _considered(setting, plain, rival, _SHAPE_MARGIN, among)
             held = (state.shape == SHAPE_NAMES.index("held")) & (lead < -_SHAPE_MARGIN)
             closed = xp.where(held, np.arange(len(SHAPE_NAMES)) != state.shape, False)
             closed = put(closed, shape, True) & (lead < -_DECISIVE)

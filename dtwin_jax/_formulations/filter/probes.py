@@ -17,7 +17,7 @@ from ..._kalman.passes import Filter
 from ..._model import Layout
 from ..._subsets import Constraints
 from ..._system import load_matrix
-from .selection import Priors, Selection, select
+from .selection import Priors, Selection, select, shortlist
 
 Along = Float[np.ndarray, "4 sample"]  # as predicted; then at the start, middle and end of the step
 
@@ -79,6 +79,7 @@ def probed(
             pause=np.pad(priors.pause, ((0, 0), (0, count))),
         ),
         1.0 if free else selection.variance,
+        np.append(shortlist(selection), np.ones(count, bool)) if free else True,
     )
 
 

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..._candidates import Candidate, unknowns_of
 from ..._kalman.arrays import Belief
 from ..._kalman.grams import Eliminated
 from ..._kalman.passes import Filter
-from ..._kalman.regression import regression_of
+from ..._kalman.regression import NARROW, is_large, regression_of
 from ..._loops import namespace
 from ..._problem import RegressionProblem
-from ..._subsets import Constraints, Subset, most_probable
+from ..._subsets import Constraints, Subset, most_probable, projected
 from ..whiteness import tempering
 
 _INPUT_NOISE_DOUBT = 0.3  # relative; the share of a white input that is noise is hard to tell
@@ -142,11 +142,28 @@ def _inertia(priors: Priors, current: Any, constraints: Constraints) -> tuple[An
     return 2 * _DEAREST * others / mass**2, centre
 
 
-def select(fitted: Filter, constraints: Constraints, priors: Priors, least: Any = 1.0) -> Selection:
-    """`least` is a floor for the tempering."""
+def shortlist(selection: Selection) -> Bool[np.ndarray, " column"]:
+    """Of a large library, only the terms in use and those whose scores come nearest to paying."""
+    fitted, given, problem = selection.fitted, selection.constraints, selection.problem
+    terms, kept = fitted.space.system.loads.shape[1], np.ones(len(given.cost), bool)
+    if not is_large(fitted):
+        return kept
+    gram, active = np.nan_to_num(problem.gram), selection.best.active
+    left, pull, _ = projected(gram, np.nan_to_num(problem.moment), np.flatnonzero(active))
+    gains = pull**2 / (np.abs(np.diag(left)) + 1e-10 * np.diag(gram) + 1e-300)
+    merit = np.where(given.allowed, gains / (2 * selection.variance) - given.cost, -np.inf)
+    held = active | given.forced | (fitted.coefficients != 0)
+    kept[np.argsort(-np.where(held, np.inf, merit)[:terms])[NARROW - 1 :]] = False
+    return kept | held
+
+
+def select(
+    fitted: Filter, constraints: Constraints, priors: Priors, least: Any = 1.0, among: Any = True
+) -> Selection:
+    """`least` is a floor for the tempering. Columns not `among` those given are left empty."""
     loop, xp, space = fitted.loop, fitted.loop.xp, fitted.space
     grams, log_scale, starts, innovations = regression_of(
-        fitted, constraints.allowed, priors.starts
+        fitted, constraints.allowed & among, priors.starts
     )
     pull = xp.concatenate([xp.nan_to_num(priors.mean - space.unknowns), 0 * space.noise.input])
     spread = xp.concatenate([priors.spread, _INPUT_NOISE_DOUBT * space.noise.input + 1e-100])
