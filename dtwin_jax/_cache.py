@@ -16,10 +16,12 @@ import pickle
 import platform
 import re
 import sys
+import threading
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +45,8 @@ class Shelf:
     """Compiled programs, each in a file that is written whole and has a checksum."""
 
     folder: Path
+    # Loads or compiles a program on a second core, before it is needed.
+    helper: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1))
 
     def program(self, description: str, compile: Callable[[], Any], device: Any) -> Any:
         """The one that fits the description, which is compiled and kept if there is none.
@@ -67,6 +71,7 @@ class Shelf:
 
 
 shelf: Shelf | None = None
+_lock, _earlier = threading.Lock(), []
 
 
 @contextlib.contextmanager
@@ -94,7 +99,7 @@ def keeping_programs() -> Iterator[None]:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     shelf = Shelf(folder)
     try:
-        with _repairing(folder):
+        with _repairing(folder), shelf.helper:
             yield
     finally:
         shelf = None
@@ -105,13 +110,15 @@ def keeping_programs() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _unknown_to_jax() -> Iterator[None]:
-    """Keep what is compiled here out of JAX's cache."""
-    before = jax.config.values[_LEAST_SECONDS]
-    jax.config.update(_LEAST_SECONDS, math.inf)
+    """Keep what is compiled here out of JAX's cache. The setting holds for all threads."""
+    with _lock:
+        _earlier.append(jax.config.values[_LEAST_SECONDS])
+        jax.config.update(_LEAST_SECONDS, math.inf)
     try:
         yield
     finally:
-        jax.config.update(_LEAST_SECONDS, before)
+        with _lock:
+            jax.config.update(_LEAST_SECONDS, _earlier.pop())
 
 
 def _usable(folder: Path) -> bool:

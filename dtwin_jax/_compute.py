@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -55,27 +56,40 @@ class Kernel:
         return self._fusing if can_fuse() else self.inner
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if _cache.shelf is None or "<" in self._function.__qualname__:
+        if not (shelved := self._shelved(args, kwargs)):
             return self.outer(*args, **kwargs)
-        static = {name: kwargs.pop(name) for name in self._static if name in kwargs}
-        leaves, tree = jax.tree.flatten((args, kwargs))
+        key, leaves, fetch = shelved
+        program = self._programs.get(key) or fetch()
+        self._programs[key] = program = program.result() if isinstance(program, Future) else program
+        return program(*leaves)
+
+    def expect(self, *args: Any, **kwargs: Any) -> None:
+        """Have the command's shelf make the program for arguments like these, meanwhile."""
+        if _cache.shelf and (shelved := self._shelved(args, kwargs)):
+            key, _, fetch = shelved
+            if key not in self._programs:
+                self._programs[key] = _cache.shelf.helper.submit(double_precision(fetch))
+
+    def _shelved(self, args: Any, kwargs: Any) -> tuple[Any, list[Any], Callable[[], Any]] | None:
+        """The program's key, its arguments, and how to get it; None if the shelf cannot hold it."""
+        if (shelf := _cache.shelf) is None or "<" in self._function.__qualname__:
+            return None
+        static = {name: kwargs[name] for name in self._static if name in kwargs}
+        leaves, tree = jax.tree.flatten((args, {k: kwargs[k] for k in kwargs.keys() - static}))
         if len(static) < len(self._static) or any(isinstance(a, jax.core.Tracer) for a in leaves):
-            return self.outer(*args, **kwargs, **static)
+            return None
         key = tree, *static.items(), tuple(map(_kind, leaves)), jax.enable_x64.value, device()
-        if key not in self._programs:
 
-            def flat(*leaves: Any) -> Any:
-                args, kwargs = jax.tree.unflatten(tree, leaves)
-                return self._function(*args, **kwargs, **static)
+        def flat(*leaves: Any) -> Any:
+            args, kwargs = jax.tree.unflatten(tree, leaves)
+            return self._function(*args, **kwargs, **static)
 
-            def compiled() -> Any:
-                options = dict(self._options) if can_fuse() else None
-                return jax.jit(flat).lower(*leaves).compile(options)
-
+        def compiled() -> Any:
             flat.__name__ = f"shelved_{self._function.__name__}"
-            name = self._function.__module__, self._function.__qualname__, self._options
-            self._programs[key] = _cache.shelf.program(repr((name, key)), compiled, device())
-        return self._programs[key](*leaves)
+            return jax.jit(flat).lower(*leaves).compile(dict(self._options) if can_fuse() else None)
+
+        name = self._function.__module__, self._function.__qualname__, self._options
+        return key, leaves, lambda: shelf.program(repr((name, key)), compiled, key[-1])
 
 
 kernel = Kernel  # as a decorator

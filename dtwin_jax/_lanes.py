@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
+from jaxtyping import Array
 
 _CALLS = ("jit", "custom_jvp_call")
 _ENTRYWISE = {"add", "add_any", "sub", "mul", "div", "pow", "max", "min", "and", "or"}
@@ -29,6 +30,16 @@ def in_lanes(function: Callable[..., Any], *own: Any) -> Any:
     lanes = _Lanes(leaves[0].shape[-1])
     results = map(lanes.spread, lanes.run(traced, *leaves), traced.out_avals)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def sine(angle: Array, quarters: int) -> Array:
+    """Of the angle plus quarter turns, to its own rounding. XLA's calls libm for each number."""
+    halves = jnp.rint(angle / math.pi + quarters / 2)
+    rest = jnp.clip(angle - (halves - quarters / 2) * math.pi, -2.0, 2.0)
+    square, series = rest * rest, 0.0
+    for power in range(21, 0, -2):  # at a quarter turn, the next term is 1e-18
+        series = 1 / math.factorial(power) - square * series
+    return jnp.where(jnp.floor(halves / 2) * 2 == halves, rest, -rest) * series
 
 
 def _differs(array: Any, kind: Any) -> bool:
@@ -115,6 +126,8 @@ class _Lanes:
                 return arrays[0].reshape(*shape, self.count)
             case "transpose":
                 return arrays[0].transpose(*given["permutation"], len(shape))
+            case "sin" | "cos":
+                return sine(arrays[0], int(name == "cos"))
             case "concatenate" | "stack":
                 return bind(*map(self.spread, arrays, kinds))
             case _ if name in _ENTRYWISE:

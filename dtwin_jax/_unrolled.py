@@ -8,7 +8,6 @@ a handful of states.
 
 import contextlib
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -22,6 +21,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array
+
+from ._lanes import sine
 
 # Compiling takes about half a millisecond for each. Larger models have arrays worth a loop.
 _MOST_OPERATIONS = 3000
@@ -253,19 +254,9 @@ def _same(first: Any, *others: Any) -> bool:
     return all(repr(first) == repr(each) for each in others)
 
 
-def _sine(angle: Array, quarters: int) -> Array:
-    """Of the angle plus quarter turns, to its own rounding. XLA's calls libm for each number."""
-    halves = jnp.rint(angle / math.pi + quarters / 2)
-    rest = jnp.clip(angle - (halves - quarters / 2) * math.pi, -2.0, 2.0)
-    square, series = rest * rest, 0.0
-    for power in range(21, 0, -2):  # at a quarter turn, the next term is 1e-18
-        series = 1 / math.factorial(power) - square * series
-    return jnp.where(jnp.floor(halves / 2) * 2 == halves, rest, -rest) * series
-
-
 def _bound(primitive: Any, settings: dict[str, Any], *operands: Any) -> Any:
     if primitive.name in ("sin", "cos"):
-        return _sine(operands[0], int(primitive.name == "cos"))
+        return sine(operands[0], int(primitive.name == "cos"))
     shape = max((np.shape(each) for each in operands), key=len)
     if primitive.name in ("select_n", "clamp"):  # the others broadcast scalars themselves
         operands = tuple(jnp.broadcast_to(each, shape) for each in operands)

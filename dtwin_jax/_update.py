@@ -26,7 +26,7 @@ from ._library import Library
 from ._model import Model, checked_model
 from ._observations import Source
 from ._precision import double_precision
-from ._sampler import Prior, checked_prior, sample
+from ._sampler import Prior, checked_prior, expect, sample
 from ._twin import Twin
 
 
@@ -68,7 +68,8 @@ def update(
     stated = sensor_noise, input_noise, diffusion, input_shape, substeps
     settings: dict[str, Any] = dict(zip(SETTINGS, stated, strict=True))
     of_filter = {**settings, "library": library, "fleet": fleet, "prior": given_prior}
-    run = functools.partial(sample, draws=draws, burn_in=draws // 6, chains=chains, seed=seed)
+    sweeps = {"draws": draws, "burn_in": draws // 6, "chains": chains}
+    run = functools.partial(sample, **sweeps, seed=seed)
     spectral = None
     if method is None:
         method, records, baseline, spectral = chosen(
@@ -82,6 +83,9 @@ def update(
     formulate = METHODS[method]
     task = task_of(nominal, records, library, rate, settings, progress or (lambda stage: None))
     task = with_parameters(task) if method == "filter" else task
+    task = dataclasses.replace(
+        task, announce=lambda columns: expect(preferences_of(columns, True), prior, **sweeps)
+    )
     base = findings_of(baseline)
     if base is None and baseline is not None:
         sampling: dict[str, Any] = {"prior": prior, "draws": draws, "chains": chains, "seed": seed}

@@ -17,6 +17,7 @@ from .._steppers.ensemble import SOLVERS
 from .doubt import Doubt
 from .loads import continues
 from .mending import clock_of
+from .paths import Blocks, Replayed, gathered
 from .scenario import Scenario
 from .solver import ensemble
 
@@ -29,8 +30,9 @@ _MARGIN = 0.1  # of a state's range, by which a forecast may pass it without a w
 
 @dataclass(frozen=True, repr=False)
 class Forecast:
-    """Per state: the mean, the 95% band, and the simulated paths (fewer for a very long one).
+    """Per state: the mean, the 95% band, and the simulated paths.
 
+    A very long one has fewer paths, and simulates them again when `draws` is first read.
     Draws that diverged are counted in `diverged` and left out of the rest from there on.
     """
 
@@ -90,17 +92,21 @@ def forecast(
     initial = drawn_states(start, np.concatenate([normals, -normals])[:count])
     initial += setting.estimated * doubt.shifts
     longest = doubt.found.longest_step * simulator.stepper.reach
-    kept = min(count, max(_KEPT_VALUES // (len(setting.time) * len(states)), 1))
-    summaries = np.empty((3, len(states), len(setting.time)))
-    paths, diverged, done = np.empty((len(setting.time), len(states), kept)), 0, 0
-    for block in ensemble(
-        simulator, draws, initial, setting.intervals(longest), setting.input_error, seed, True
-    ):
-        block, span = block[..., : len(states)], slice(done, done := done + len(block))
-        diverged = int(np.isnan(block[-1, :, 0]).sum())
-        summaries[..., span] = _mean_and_band(block.transpose(0, 2, 1))
-        paths[span] = block[:, :kept].transpose(0, 2, 1)
-    mean, lower, upper = (dict(zip(states, part, strict=True)) for part in summaries)
+    given = simulator, draws, initial, setting.intervals(longest), setting.input_error, seed, True
+    summaries, diverged, samples = [], 0, len(setting.time)
+
+    def summarised() -> Blocks:
+        nonlocal diverged
+        for block in ensemble(*given):
+            diverged = int(np.isnan(block[-1, :, 0]).sum())
+            summaries.append(_mean_and_band(block[..., : len(states)].transpose(0, 2, 1)))
+            yield block
+
+    kept = min(count, max(_KEPT_VALUES // (samples * len(states)), 1))
+    drawn = gathered(summarised(), states, samples, kept if kept == count else 0)
+    if kept < count:
+        drawn = Replayed(lambda: gathered(ensemble(*given), states, samples, kept), states)
+    mean, lower, upper = (dict(zip(states, part, strict=True)) for part in np.dstack(summaries))
     caveats = [*unexplained_caveats(found), *setting.caveats, *doubt.caveats]
     if lag := clock_of(found):
         message = (
@@ -116,7 +122,6 @@ def forecast(
         )
         caveats.append(Caveat("diverged", message))
     caveats += _range_caveats(found, mean)
-    drawn = dict(zip(states, paths.transpose(1, 2, 0), strict=True))
     return Forecast(setting.time, mean, lower, upper, drawn, diverged, tuple(caveats))
 
 

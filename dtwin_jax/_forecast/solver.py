@@ -134,7 +134,7 @@ def run_block(
     draws: Draw,
     states: Float[Array, "state draw"],
     intervals: Interval,
-    input_error: Float[Array, " input"],
+    input_error: Float[Array, " input"] | None,
     seed: int,
     start: int,
     paired: bool,
@@ -168,7 +168,9 @@ def run_block(
 
     def across(states: Array, step: tuple[Interval, PRNGKeyArray]) -> tuple[Array, Array]:
         interval, key = step
-        errors = normal(key, len(input_error)) * input_error[:, None]
+        errors = jnp.zeros((interval.inputs.shape[1], count))
+        if input_error is not None:
+            errors = normal(key, len(input_error)) * input_error[:, None]
 
         def substep(index: Array, states: Array) -> Array:
             own = draws, states, errors, normal(jax.random.fold_in(key, index), 2, equations)
@@ -198,13 +200,15 @@ def ensemble(
     )
     with device_for(initial.size):
         placed = jax.device_put((simulator, draws))
+    # Drawing errors takes a quarter of the time, which is worth a program of its own.
+    error = None if long and not input_error.any() else input_error
 
     def started(start: int) -> Array:
         nonlocal states
         rows = np.arange(start, start + _BLOCK)
         block = Interval(*(part[np.minimum(rows, count - 1)] for part in intervals))
         with device_for(initial.size):
-            states, paths = run(*placed, states, block, input_error, seed, start)
+            states, paths = run(*placed, states, block, error, seed, start)
         return paths
 
     # The next block runs while the caller works on this one.

@@ -16,6 +16,7 @@ from .._library import Library, barred_by, library_of, terms_of
 from .._measurement import Declared
 from .._model import Layout, Model, Physics, checked_model, layout_of, physics_of, tables_of
 from .._observations import Observations, Source, observe, prepared, sources_of
+from .._subsets import Constraints
 
 FEWEST_SAMPLES = 20
 _WIDENED_UP_TO = 4  # states; a bound on time, as the cubics of four are 35 in each equation
@@ -39,6 +40,8 @@ class Task:
     progress: Callable[[str], None]
     # None where only the library's terms are offered; else the numbers and elements that are not.
     barred: frozenset[str] | None = None
+    # Is told the likely columns early, so that their sampler can be compiled meanwhile.
+    announce: Callable[[Constraints], None] | None = None
     # What the filter has added, and where it starts from.
     added: tuple[str, ...] = ()  # the states of elements, which come last
     sticking: bool = False

@@ -20,9 +20,20 @@ from .._loops import stacked
 from .arrays import Belief, Block, Linearisation, StateSpace
 from .kernels import run_filter
 
-LANES = 16  # two vectors of eight numbers
-_MOST_SWEEPS = 3  # a fourth would take as long as the blocks do in turn
+LANES = 32  # four vectors of eight numbers
+_MOST_STATES = 4
+_MOST_SWEEPS = 3  # with a fourth, half the lanes would take longer than their blocks do in turn
 _AGREEMENT = 1e-9  # of each number's size: a ten-thousandth of the least noise that is fitted
+
+
+def pays(space: StateSpace, blocks: Sequence[Block]) -> bool:
+    """Whether two sweeps are clearly faster than these blocks in turn.
+
+    They gain on the scalar work of the substeps. Products of larger matrices are vectorised anyway.
+    """
+    if 2 * len(blocks) < LANES or space.system.size > _MOST_STATES:
+        return False
+    return bool(np.median(blocks[0].step) > 2 * space.longest_step)
 
 
 def tracked_abreast(
@@ -45,7 +56,9 @@ def _swept(
 ) -> tuple[Belief, Linearisation, Bool[Array, ""]]:
     """Each block's last belief and its path, and whether the joints agree."""
     rows = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), blocks)
-    run = jax.jit(fused(lambda starts: in_lanes(functools.partial(run_filter, space), starts, rows)))
+    run = jax.jit(
+        fused(lambda starts: in_lanes(functools.partial(run_filter, space), starts, rows))
+    )
 
     def following(first: Array, ends: Array) -> Array:
         later = jnp.where(joined & jnp.isfinite(ends[..., :-1]), ends[..., :-1], first[..., None])

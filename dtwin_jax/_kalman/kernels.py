@@ -192,6 +192,20 @@ def run_filter(space: StateSpace, belief: Belief, block: Block) -> tuple[Belief,
 track = kernel(fused(run_filter))
 
 
+@kernel
+@fused
+def belief_after(space: StateSpace, belief: Belief, block: Block) -> Belief:
+    """As `track` gives it, without the cost of the path or of the block's padding."""
+    tangents = Tangents.of(space.system, space.coefficients)
+
+    def step(index: Array, belief: Belief) -> Belief:
+        row = jax.tree.map(lambda leaf: leaf[index], block)
+        return _track_step(_Step(space, tangents, row), belief)[0]
+
+    count = jnp.minimum((block.step > 0).sum() + 1, len(block.step))
+    return jax.lax.fori_loop(0, count, step, belief)
+
+
 def _frozen_step(
     noise: Noise, belief: Belief, row: Block, path: Linearisation, targets: Array, drive: Array
 ) -> tuple[Belief, Updates, Array]:

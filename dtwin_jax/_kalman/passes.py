@@ -13,13 +13,12 @@ from jaxtyping import Float
 from .._compute import Kernel
 from .._loops import EAGER, Loop
 from . import kernels
-from .abreast import LANES, tracked_abreast
+from .abreast import LANES, pays, tracked_abreast
 from .arrays import Belief, Block, Corrected, Linearisation, Noise, StateSpace
 
 PART = 64  # samples that go into a group together
 _CACHED = 400_000  # numbers
 _SMALL = 12  # states
-_FEW = 6  # states; with more, one block alone keeps the vector units busy
 _FREE_BLOCKS = 4
 
 
@@ -35,7 +34,7 @@ class Filter:
     loop: Loop = field(default=EAGER, metadata={"static": True})
     # Where the blocks come from, if they depend on coefficients that follow those of the space.
     data: Corrected | None = field(default=None, metadata={"static": True})
-    column_step: Float[Any, ""] = np.float64(0.0)  # the longest for sensitivities, if it is longer
+    column_step: Float[Any, ""] = 0.0  # the longest for sensitivities, if it is longer
     # Whether blocks may run side by side. It ends once that has failed.
     forgetful: bool = field(default=True, metadata={"static": True})
     paths: Any = None
@@ -72,9 +71,9 @@ class Filter:
 
         def segment(_: Belief, belief: Belief, blocks: list[Block]) -> tuple[Belief, Any]:
             nonlocal forgetful
-            paths, long = [], len(blocks) >= LANES and space.system.size <= _FEW
+            paths = []
             while rest := blocks[len(paths) :][:LANES]:
-                if long and forgetful and 2 * len(rest) > LANES:
+                if forgetful and pays(space, rest):
                     if found := tracked_abreast(space, belief, rest):
                         belief, paths = found[0], paths + found[1]
                     forgetful = found is not None

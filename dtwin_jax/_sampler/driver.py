@@ -37,13 +37,10 @@ def sample(
     if not problems:
         return []
     sizes = [len(problem.moment) for problem in problems]
-    width = _bucket(max(sizes))
-    pairs = list(zip(problems, preferences, strict=True))
-    problem, preference = stacked(jax.tree.map(lambda leaf: _pad(leaf, width), pairs))
+    keys, problem, preference, numbers = _arguments(problems, preferences, prior, seed)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(problem)):
         raise InputError("The regression's sums of squares are not finite. Rescale the data.")
-    keys = np.random.SeedSequence(seed).generate_state(2 * len(problems)).reshape(-1, 2)
-    signed, numbers = bool(preference.sign.any()), jax.tree.map(np.float64, prior)
+    signed, width = bool(preference.sign.any()), _bucket(max(sizes))
     run = functools.partial(_run_batch, draws=draws, burn_in=burn_in, chains=chains, signed=signed)
     for _ in range(_MOST_TRIES):
         slots, given = FIRST_SLOTS, (keys, problem, preference, numbers)
@@ -57,6 +54,28 @@ def sample(
         "The sampler broke down on terms that are sums of each other on this record. Use a "
         "smaller library, or a record with more varied motion."
     )
+
+
+@double_precision
+def expect(preferences: Preferences, prior: Prior, **sweeps: int) -> None:
+    """Get ready for one problem with columns like these."""
+    count = len(preferences.allowed)
+    problem = RegressionProblem(np.eye(count), np.zeros(count), np.float64(0), np.float64(0))
+    given, signed = _arguments([problem], [preferences], prior, 0), bool(preferences.sign.any())
+    _run_batch.expect(*given, **sweeps, signed=signed, slots=FIRST_SLOTS)
+
+
+def _arguments(
+    problems: Sequence[RegressionProblem],
+    preferences: Sequence[Preferences],
+    prior: Prior,
+    seed: int,
+) -> tuple[np.ndarray, RegressionProblem, Preferences, Prior]:
+    width = _bucket(max(len(problem.moment) for problem in problems))
+    pairs = list(zip(problems, preferences, strict=True))
+    problem, preference = stacked(jax.tree.map(lambda leaf: _pad(leaf, width), pairs))
+    keys = np.random.SeedSequence(seed).generate_state(2 * len(problems)).reshape(-1, 2)
+    return keys, problem, preference, jax.tree.map(np.float64, prior)
 
 
 def _definite(problem: RegressionProblem, allowed: Any) -> RegressionProblem:

@@ -20,7 +20,7 @@ from .._findings.elements import after_switches
 from .._findings.unexplained import unexplained_caveats, with_warnings
 from .._forecast.mending import MOST_SPIKES, Calibration, first_spike
 from .._kalman.arrays import Belief, Block, StateSpace
-from .._kalman.kernels import library_order, track, whiten
+from .._kalman.kernels import belief_after, library_order, track, whiten
 from .._observations import prepared, reading_options
 from .._precision import double_precision
 from .._records import Record
@@ -247,7 +247,7 @@ class Monitor:
             # The slopes cost more than the filter, so those of the last whole chunk serve.
             belief, slopes = self._before(chunk, estimate)
             block = self._without_spikes((belief, slopes), chunk.block)
-            belief = jax.tree.map(np.asarray, track(self._parts[0], belief, block)[0])
+            belief = Belief(*map(np.asarray, belief_after(self._parts[0], belief, block)))
             estimate = (belief, slopes) if _finite(belief) else None
         mean = variance = np.full(len(states), np.nan)
         if estimate is not None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
+import scipy  # which loads `io` only on first use
 from scipy import sparse
 
 from .._child import in_child, send

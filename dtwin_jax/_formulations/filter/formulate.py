@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from ..._errors import Caveat, InputError
 from ..._kalman.arrays import Belief
+from ..._kalman.passes import Filter
 from ..._measurement.listing import listed
 from ..._subsets import Constraints, projected
 from ..._surroundings import Colour, Surroundings
@@ -89,7 +91,7 @@ def formulate(task: Task) -> Formulated:
         input_shape=SHAPE_NAMES[state.shape],
         longest_step=float(fitted.space.longest_step),
         caveats=caveats,
-        free_run=functools.partial(_free_run, fit),
+        free_run=_free_run(fit),
         fit=rows,
         final=Belief(fitted.final.mean[:size], fitted.final.covariance[:size, :size]),
         others=others,
@@ -120,12 +122,23 @@ def _sampled(fit: Fit) -> Constraints:
     return dataclasses.replace(given, forced=given.forced | proven).only(~proven | active)
 
 
-def _free_run(fit: Fit, values: np.ndarray) -> float:
-    """The initial states are those of the best terms, with these offsets and other flaws."""
+def _free_run(fit: Fit) -> Callable[[np.ndarray], float]:
+    """The initial states are those of the best terms, with the given offsets and other flaws."""
     selection = fit.state.selection
-    target = np.where(selection.constraints.physical, selection.best.coefficients, values)
-    moved = selection.moved(target - selection.fitted.coefficients, 1.0, fit.setting.priors)
-    return moved.free_run_error(values)
+
+    @functools.lru_cache(1)
+    def moved(*target: float) -> Filter:
+        change = target - selection.fitted.coefficients
+        # Rounding in the sum would have the data corrected again for each rung.
+        return selection.moved(change, 1.0, fit.setting.priors).replace(
+            coefficients=np.array(target)
+        )
+
+    def error(values: np.ndarray) -> float:
+        target = np.where(selection.constraints.physical, selection.best.coefficients, values)
+        return moved(*target).free_run_error(values)
+
+    return error
 
 
 def _unknown_draws(fit: Fit, draws: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ def rescaled(fit: Fit) -> Fit:
     def misfit(factor: float) -> float:
         return float(head.tracked(coefficients=(factor - 1) * unit).misfit)
 
-    seen = sum(block.seen.sum() for block in blocks)
+    seen = head.gathered("seen").sum()
     tried = {factor: misfit(factor) for factor in _FACTORS.tolist()}
     best = min(tried, key=tried.__getitem__)
     if not tried[best] < misfit(1.0) - STRONG * seen:

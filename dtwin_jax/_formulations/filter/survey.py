@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._measurement.offers import Offers
+from ..._subsets import Constraints
 from ..task import Task
 from .colouring import with_colour
 from .contests import PATIENCE, aligned, finished, from_either_start, unreversed
@@ -18,7 +19,10 @@ def surveyed(task: Task) -> Fit:
     """Its misfit is infinite if the nominal model cannot follow the record."""
     offers = Offers.of(task.observations, task.physics, task.declared)
     with np.errstate(all="ignore"):
-        fit = begun(task, offers, offers.first())
+        chain = offers.first()
+        if task.announce:
+            task.announce(Constraints.of([*task.candidates, *chain.columns]))
+        fit = begun(task, offers, chain)
         if not fit.followed:
             return fit
         fit = from_either_start(aligned(rescaled(fit)))
