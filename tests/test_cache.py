@@ -9,7 +9,8 @@ import jax
 import pytest
 
 import dtwin_jax as dt
-from dtwin_jax import _cache
+from dtwin_jax import _cache, _compute
+from dtwin_jax._sampler import driver
 
 PROGRAM = """
 import jax, numpy as np
@@ -24,8 +25,9 @@ def shelved(values):
 def plain(values):
     return 2 * values
 
-with keeping_programs():
-    print(*(shelved({"a": np.ones(size)})["sum"] for size in (2, 3)), jax.jit(plain)(4.0))
+with keeping_programs(), jax.enable_x64(True):
+    shelved.expect({"a": np.zeros(3)})
+    print(*[shelved({"a": np.ones(size)})["sum"] for size in (2, 3)], jax.jit(plain)(4.0))
 """
 
 
@@ -96,3 +98,21 @@ def test_a_remote_folder_names_the_package_that_it_needs(settings, monkeypatch):
     settings["jax_compilation_cache_dir"] = "gs://bucket/programs"
     with pytest.raises(dt.InputError, match="etils"), _cache.keeping_programs():
         pass
+
+
+def test_the_sampler_that_is_made_meanwhile_is_the_one_that_an_update_needs(duffing, monkeypatch):
+    seen = []
+
+    class Spy:
+        def expect(self, *args, **kwargs):
+            seen.append((jax.tree.map(_compute._kind, args), sorted(kwargs.items())))
+
+        def __call__(self, *args, **kwargs):
+            self.expect(*args, **kwargs)
+            return run(*args, **kwargs)
+
+    run = driver._run_batch
+    monkeypatch.setattr(driver, "_run_batch", Spy())
+    dt.update(duffing.nominal, duffing.records)
+    expected, used = map(repr, seen)
+    assert expected == used

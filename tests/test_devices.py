@@ -4,15 +4,18 @@ import re
 import types
 
 import jax
+import numpy as np
 import pytest
 
 from dtwin_jax import _compute, _devices
 from dtwin_jax._formulations.spectral import fit
+from dtwin_jax._kalman import abreast
+from dtwin_jax._loops import stacked
 from dtwin_jax._sampler import chains
 from scripts import check_device
 
 PROGRAMS = {
-    "filtered": {"run_filter", "whiten", "whiten_given", "likelihood_gradient"},
+    "filtered": {"run_filter", "whiten", "whiten_given", "likelihood_gradient", "_swept"},
     "spectral": {"fit_of", "information_of"},
     "sampler": {"_run_batch"},
     "forecast": {"run_block"},
@@ -44,6 +47,10 @@ def test_a_path_lowers_for_cuda(cases, path, monkeypatch):
     for name in PROGRAMS["spectral"]:
         monkeypatch.setattr(fit, name, recorded(getattr(fit, name)))
     cases[path]()
+    if path == "filtered":  # as for a long record
+        space, belief, block = calls["run_filter"][2]
+        given = space, belief, stacked([block] * abreast.LANES), np.ones(abreast.LANES - 1, bool)
+        calls["_swept"] = abreast._swept._function, (), given, {}
     for module in (_compute, chains):
         monkeypatch.setattr(module, "device", lambda: types.SimpleNamespace(platform="gpu"))
     for name in PROGRAMS[path]:

@@ -1,5 +1,8 @@
 """The rewritings that make programs fast must leave their values alone."""
 
+import importlib
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ import pytest
 from dtwin_jax._compute import fused, kernel
 from dtwin_jax._forecast import solver
 from dtwin_jax._forecast.forecast import _mean_and_band
+from dtwin_jax._lanes import in_lanes
 from dtwin_jax._unrolled import Pattern, unrolled
 
 TREE = np.array([[0.0, 2.0, 0.0], [-1.5, 0.0, 0.3], [0.0, 0.0, 0.0]]), np.array([2, 0, 1])
@@ -77,3 +81,37 @@ def test_the_band_is_numpys():
     values[1, :, :7] = values[2, :, 1:] = values[3] = np.nan
     band = np.nanquantile(values, [0.025, 0.975], axis=2, method="weibull").transpose(0, 2, 1)
     np.testing.assert_allclose(_mean_and_band(values), [np.nanmean(values, axis=2).T, *band])
+
+
+def looping(x, count):
+    def grow(carry, row):
+        steps, total = carry
+        ways = [jnp.cos, lambda each: jnp.ones(3)]
+        return (steps + 1, total * row + jax.lax.switch(steps % 2, ways, x)), total.sum()
+
+    scanned = jax.lax.scan(grow, (0, jnp.zeros(3)), jnp.arange(4.0), reverse=True)
+    uneven = jax.lax.fori_loop(0, count, lambda k, each: each / 2 + k, x)
+    own_way = jax.lax.cond(count > 2, jnp.sin, jnp.abs, x)
+    tables = jnp.einsum("bij,bjk->bik", *[jnp.outer(x, jnp.arange(6.0)).reshape(2, 3, 3)] * 2)
+    return scanned, uneven, own_way, tables, mixed(TREE, 0.7, x)
+
+
+def test_lanes_give_what_vmap_gives():
+    given = np.random.default_rng(0).normal(size=(3, 5)), np.arange(5)
+    with jax.enable_x64(True):
+        found = kernel(fused(lambda *own: in_lanes(looping, *own)))(*given)
+        expected = jax.jit(jax.vmap(looping, -1, -1))(*given)
+    for own, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert np.asarray(own) == pytest.approx(np.asarray(other), abs=1e-12)
+
+
+def test_a_very_long_forecast_replays_the_paths_behind_its_band(duffing, duffing_twin, monkeypatch):
+    (record,) = duffing.records
+    whole = duffing_twin.predict(record.time, {"u": record["u"]})
+    module = importlib.import_module("dtwin_jax._forecast.forecast")
+    monkeypatch.setattr(module, "_KEPT_VALUES", 7 * 2 * len(record))
+    long = duffing_twin.predict(record.time, {"u": record["u"]})
+    assert np.array_equal(long.upper["x"], whole.upper["x"])
+    for draws in (pickle.loads(pickle.dumps(long)).draws, long.draws):
+        assert list(draws) == ["x", "x'"]
+        assert np.array_equal(draws["x'"], whole.draws["x'"][:7])

@@ -17,23 +17,27 @@ from jaxtyping import Array, Bool
 from .._compute import fused, kernel
 from .._lanes import in_lanes
 from .._loops import stacked
+from .._steppers.stepper import substeps_for
 from .arrays import Belief, Block, Linearisation, StateSpace
 from .kernels import run_filter
 
 LANES = 32  # four vectors of eight numbers
+FEWEST = LANES // 2  # blocks; two sweeps take as long as ten blocks do in turn
 _MOST_STATES = 4
-_MOST_SWEEPS = 3  # with a fourth, half the lanes would take longer than their blocks do in turn
+_LONG = 200_000  # substeps, of about 1 µs each: an update's 30 passes then repay 4 s of compiling
+_MOST_SWEEPS = 3
 _AGREEMENT = 1e-9  # of each number's size: a ten-thousandth of the least noise that is fitted
 
 
 def pays(space: StateSpace, blocks: Sequence[Block]) -> bool:
-    """Whether two sweeps are clearly faster than these blocks in turn.
+    """Whether a segment's sweeps save more time than their program takes to compile.
 
     They gain on the scalar work of the substeps. Products of larger matrices are vectorised anyway.
     """
-    if 2 * len(blocks) < LANES or space.system.size > _MOST_STATES:
+    if len(blocks) < FEWEST or space.system.size > _MOST_STATES:
         return False
-    return bool(np.median(blocks[0].step) > 2 * space.longest_step)
+    substeps = substeps_for(np.median(np.asarray(blocks[0].step)), space.longest_step)
+    return bool(substeps > 2 and substeps * len(blocks) * len(blocks[0].step) >= _LONG)
 
 
 def tracked_abreast(
@@ -61,7 +65,8 @@ def _swept(
     )
 
     def following(first: Array, ends: Array) -> Array:
-        later = jnp.where(joined & jnp.isfinite(ends[..., :-1]), ends[..., :-1], first[..., None])
+        usable = jnp.where(joined, jnp.isfinite(ends[..., :-1]), False)
+        later = jnp.where(usable, ends[..., :-1], first[..., None])
         return jnp.concatenate([first[..., None], later], axis=-1)
 
     def agree(starts: Array, ends: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from .._compute import Kernel
 from .._loops import EAGER, Loop
 from . import kernels
-from .abreast import LANES, pays, tracked_abreast
+from .abreast import FEWEST, LANES, pays, tracked_abreast
 from .arrays import Belief, Block, Corrected, Linearisation, Noise, StateSpace
 
 PART = 64  # samples that go into a group together
@@ -71,9 +71,9 @@ class Filter:
 
         def segment(_: Belief, belief: Belief, blocks: list[Block]) -> tuple[Belief, Any]:
             nonlocal forgetful
-            paths = []
+            paths, long = [], pays(space, blocks)
             while rest := blocks[len(paths) :][:LANES]:
-                if forgetful and pays(space, rest):
+                if long and forgetful and len(rest) >= FEWEST:
                     if found := tracked_abreast(space, belief, rest):
                         belief, paths = found[0], paths + found[1]
                     forgetful = found is not None
