@@ -22,8 +22,13 @@ def tempered(
     particles: int,
     dimension: int,
     rng: np.random.Generator,
+    sharp: bool = False,
 ) -> tuple[float, Cube]:
-    """The log evidence, and posterior draws in the cube."""
+    """The log evidence, and posterior draws in the cube.
+
+    Where the likelihood is `sharp` in some dimensions, it refuses all but tiny moves of the whole
+    particle, and the others stay where chance put them. Further moves then take a few at a time.
+    """
 
     def weighed(cube: Cube) -> np.ndarray:
         logs = np.asarray(log_likelihood(cube))
@@ -38,10 +43,16 @@ def tempered(
         evidence, left = evidence + rise * top + np.log(weights.mean()), left - rise
         kept = resampled(weights, particles, rng)
         cube, logs = cube[kept], logs[kept]
-        for _ in range(_MOVES):
+        for move in range(_MOVES * (1 + sharp)):
             # Differences between particles follow a narrow ridge, and a wrapped step is symmetric.
             jump = rng.permutation(cube) - rng.permutation(cube)
-            proposed = (cube + jump * 10 ** rng.uniform(-1.2, 0, (particles, 1))) % 1
+            if move < _MOVES:
+                jump *= 10 ** rng.uniform(-1.2, 0, (particles, 1))
+            else:
+                jump *= (rng.random(cube.shape) < 1 / 3) * 10 ** rng.uniform(
+                    -0.7, 0, (particles, 1)
+                )
+            proposed = (cube + jump) % 1
             rivals = weighed(proposed)
             taken = (1 - left) * (rivals - logs) > -rng.exponential(size=particles)
             cube, logs = np.where(taken[:, None], proposed, cube), np.where(taken, rivals, logs)

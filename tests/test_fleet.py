@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import dtwin_jax as dt
 from dtwin_jax._cli import app
+from dtwin_jax._tempering import tempered
 from experiments import fleets
 from experiments.service_life import covered, inspected, oscillator
 
@@ -144,3 +145,18 @@ def test_the_commands_take_records_that_count_cycles(tmp_path, monkeypatch):
     assert "under 5%" in Path("life.html").read_text(encoding="utf-8")
     with pytest.raises(dt.InputError, match="holds a fleet"):
         run("life f q>6")
+
+
+def test_a_vague_scale_is_sampled_well_beside_sharp_ones():
+    sizes = np.array([0.08, 0.08, *[0.001] * 3])
+
+    def error(sharp):
+        def log_likelihood(cube):
+            bent = cube[:, 2:5] - 0.5 * cube[:, 5:8] ** 2
+            return -((np.hstack([cube[:, :2], bent]) - 0.4) ** 2 / sizes**2).sum(axis=1) / 2
+
+        rngs = map(np.random.default_rng, range(20))
+        means = [tempered(log_likelihood, 96, 9, rng, sharp)[1].mean(axis=0) for rng in rngs]
+        return np.sqrt(np.mean((np.array(means)[:, :2] - 0.4) ** 2))
+
+    assert error(True) < 0.75 * error(False)  # about 0.5, with a Monte Carlo error of 0.08

@@ -43,6 +43,6 @@ def posterior(
 
     dimension = len(jax.eval_shape(sampled))
     _, cube = tempered(
-        lambda cube: np.asarray(_weighed(model, data, cube)[0]), particles, dimension, rng
+        lambda cube: np.asarray(_weighed(model, data, cube)[0]), particles, dimension, rng, True
     )
     return {name: np.asarray(values) for name, values in _weighed(model, data, cube)[1].items()}
