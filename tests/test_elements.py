@@ -107,6 +107,7 @@ def test_elements_that_stand_in_for_each_other_still_show_a_change():
     assert "library_incomplete" in [each.code for each in twin.warnings]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fault", "seed"),
     [

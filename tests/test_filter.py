@@ -83,6 +83,7 @@ def test_two_masses_say_where():
     assert first == -second < 0
 
 
+@pytest.mark.long
 def test_crack_is_not_taken_for_a_sensor_offset():
     example = dt.examples.crack()
     twin = dt.update(example.nominal, example.records)

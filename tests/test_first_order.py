@@ -146,6 +146,7 @@ def test_a_reaction_may_run_backwards():
     assert (term.term, term.mean * term.equations["A"]) == ("C", pytest.approx(0.5, rel=0.02))
 
 
+@pytest.mark.long
 def test_an_overflow_of_a_tank_that_no_sensor_shows():
     equations = {"a": "a' = g*u - k1*sqrt(a)", "b": "b' = k1*sqrt(a) - k2*sqrt(b)"}
     numbers = {"g": 0.05, "k1": 0.05, "k2": 0.06}

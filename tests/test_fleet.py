@@ -78,6 +78,7 @@ def test_the_scatter_of_a_parameter_is_the_prior_of_a_weak_record():
     assert [t.term for t in dt.update(oscillator(), example.records, fleet=fleet).terms] == ["x^3"]
 
 
+@pytest.mark.long
 def test_virklers_panels_with_a_fleet_and_alone(data_folder):
     records = fleets.panels(data_folder)
     fleet = dt.fleet(fleets.PARIS, records[:8])

@@ -191,6 +191,7 @@ def test_bad_limits_are_refused(linear, limit, options, message):
         dt.remaining_life(linear, limit, **options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("life", [wearing_life, recorded_life])
 def test_lives_whose_law_changes_or_wanders_are_covered(life):
     # Fewer than 4 of 7 has probability 0.003 at 90% coverage.

@@ -264,6 +264,7 @@ def test_a_spike_at_an_end_of_the_record_is_left_out(row):
     assert fault(twin, "spikes", "x")["mean"] == 1
 
 
+@pytest.mark.long
 def test_blows_behind_a_filter_are_no_feedback_and_no_weaker_actuator():
     system = draw("1-mass-ageing", 85)
     assert {"knocks", "low-pass filter in u"} <= {*system.conditions}

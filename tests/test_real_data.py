@@ -8,6 +8,7 @@ def test_emps_gives_the_published_friction(data_folder):
     assert list(rows.values()) == pytest.approx([203.5, 20.39], rel=0.05)
 
 
+@pytest.mark.long
 def test_pendulum_from_the_angle_alone(data_folder):
     *errors, rung = real_data.pendulum(data_folder)[1].values()
     assert [error < 0.01 for error in errors] == [True, True]

@@ -336,6 +336,7 @@ def test_a_rod_that_conducts_less_in_one_region():
     )
 
 
+@pytest.mark.long
 def test_the_real_frame_lost_four_fifths_of_its_stiffness(data_folder):
     model = dt.Model.from_file(data_folder / "frame" / "model.toml")
     stiff, flexible = (

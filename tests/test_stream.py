@@ -63,6 +63,7 @@ def test_false_alarms_keep_to_their_rate(seed):
     assert monitor.feed(later).alarm
 
 
+@pytest.mark.long
 def test_an_unmeasured_force_that_an_accelerometer_feels_raises_no_alarm():
     example = dt.examples.duffing(sensors=["x", "x''"], duration=22.0, noise=0.02)
     (driven,) = example.records

@@ -73,6 +73,7 @@ CASES = {
 }
 
 
+@pytest.mark.long
 def test_the_rounds_give_the_same_regression_compiled_as_from_python(float64, duffing):
     compiled = kernel(FilterRun.regressions)
     others = {"patchwork": ("-2000*max(x - 0.04, 0)", {}, 0.05), "overflow": ("0", {}, 1e200)}
