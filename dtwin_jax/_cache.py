@@ -71,7 +71,8 @@ class Shelf:
 
 
 shelf: Shelf | None = None
-_lock, _earlier = threading.Lock(), []
+_lock = threading.Lock()
+_earlier: list[float] = []  # values of `_LEAST_SECONDS`, one for each compilation under way
 
 
 @contextlib.contextmanager

@@ -42,7 +42,9 @@ def posterior(
         return [site["value"] for site in sites.values() if not site["is_observed"]]
 
     dimension = len(jax.eval_shape(sampled))
-    _, cube = tempered(
-        lambda cube: np.asarray(_weighed(model, data, cube)[0]), particles, dimension, rng, True
-    )
+
+    def log_likelihood(cube: np.ndarray) -> np.ndarray:
+        return np.asarray(_weighed(model, data, cube)[0])
+
+    _, cube = tempered(log_likelihood, particles, dimension, rng, sharp=True)
     return {name: np.asarray(values) for name, values in _weighed(model, data, cube)[1].items()}

@@ -203,8 +203,8 @@ def unfelt(repair: Correction, chain: Chain, fitted: Filter) -> bool:
             slopes = Slopes(np.zeros((*old.values.shape, 1)), change, None)
             rows = whitened_rows(fitted, old.number, slopes, chain.held)
             own = whitened_errors(fitted, old.number)
-            match += (rows[: len(own), :, 0] * own).sum()
-            size += (rows[: len(own)] ** 2).sum()
+            match += (rows[..., 0] * own).sum()
+            size += (rows**2).sum()
     return bool(match > max(size / 3, _CLEAR / 2 * np.sqrt(size)))
 
 

@@ -128,11 +128,9 @@ def _free_run(fit: Fit) -> Callable[[np.ndarray], float]:
 
     @functools.lru_cache(1)
     def moved(*target: float) -> Filter:
-        change = target - selection.fitted.coefficients
-        # Rounding in the sum would have the data corrected again for each rung.
-        return selection.moved(change, 1.0, fit.setting.priors).replace(
-            coefficients=np.array(target)
-        )
+        """Kept, and free of the sum's rounding, so that the data are corrected once for all."""
+        near = selection.moved(target - selection.fitted.coefficients, 1.0, fit.setting.priors)
+        return near.replace(coefficients=np.array(target))
 
     def error(values: np.ndarray) -> float:
         target = np.where(selection.constraints.physical, selection.best.coefficients, values)

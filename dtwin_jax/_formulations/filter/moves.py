@@ -157,15 +157,22 @@ def stepped(setting: Setting, state: State, slack: Any) -> tuple[Any, State]:
 def _considered(
     setting: Setting, state: State, rival: Filter, margin: float, among: Any = True
 ) -> tuple[Any, State]:
-    """By how much the best terms of `rival` explain the record better; switch past `margin`."""
+    """By how much the best terms of `rival` explain the record better; switch past `margin`.
+
+    It is judged `among` some columns, and gets all if it wins.
+    """
     loop, held = rival.loop, state.selection
 
     def compared() -> tuple[Any, State]:
         selection = selection_at(setting, state, rival, among)
         variance = loop.xp.minimum(selection.variance, held.variance)
         lead = held.loss(variance) - selection.loss(variance)
-        switched = state._replace(fitted=rival, selection=selection)
-        return lead, loop.either(lead > margin, lambda: switched, state)
+
+        def switched() -> State:
+            whole = selection if np.all(among) else selection_at(setting, state, rival)
+            return state._replace(fitted=rival, selection=whole)
+
+        return lead, loop.either(lead > margin, switched, state)
 
     return loop.either(loop.xp.isfinite(rival.misfit), compared, (np.float64(-np.inf), state))
 
