@@ -4,8 +4,8 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
+from scipy.linalg import get_blas_funcs
 
 from .._surroundings import Fault, Load
 from .channels import SHORTEST, Channel, Stretch
@@ -123,7 +123,8 @@ def _discrete(a: float, b: float, step: float) -> tuple[np.ndarray, np.ndarray]:
 def _filtered(top: np.ndarray, bottom: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """SciPy's `lfilter`, whose import takes as long as a small update."""
     bands, driven = np.tile(bottom, (len(samples), 1)).T, np.convolve(samples, top)[: len(samples)]
-    return scipy.linalg.blas.dtbsv(len(bottom) - 1, bands, driven, lower=1)
+    (solve,) = get_blas_funcs(["tbsv"], [bands])
+    return solve(len(bottom) - 1, bands, driven, lower=1)
 
 
 def _summed(samples: np.ndarray, step: float) -> np.ndarray:
