@@ -180,9 +180,7 @@ def _minimise(
                 ~(uphill @ slope > 0), lambda: (slope, loop.call(_fresh, point)), (uphill, memory)
             )
             step = -uphill * xp.minimum(1.0, _LARGEST_MOVE / xp.abs(uphill * scale).max())
-            # The curvature is near 1, so the slope at the start says what a step would gain.
-            gain = xp.where(old.steps == 0, slope @ slope / 2, old.value - value)
-            quiet = xp.where(gain < tolerance, old.quiet + 1, 0)
+            quiet = xp.where(old.value - value < tolerance, old.quiet + 1, 0)
             return _Search(point, value, slope, memory, step, old.steps + 1, 0 * quiet, quiet)
 
         retreated = old._replace(step=old.step / 4, retreats=old.retreats + 1)
