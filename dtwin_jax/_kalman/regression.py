@@ -119,7 +119,8 @@ def _whitened(
     (usable, chosen), xp, waiting = terms, fitted.loop.xp, []
     longest = xp.maximum(fitted.space.longest_step, fitted.column_step)
     space = fitted.space._replace(longest_step=longest)
-    space = jax.device_put(space) if xp is np else space
+    if xp is np and sum(map(len, fitted.blocks)) > 1:  # so that it is handed over only once
+        space = jax.device_put(space)
     for block, path in pieces:
         belief, white = fitted.call(kernels.whiten, space, usable, belief, block, path, chosen)
         others = extra.next(path, white.gains) if extra else []
